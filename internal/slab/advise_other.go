@@ -1,0 +1,7 @@
+//go:build !linux
+
+package slab
+
+func adviseHugePages([]byte) {}
+
+func populate([]byte) {}

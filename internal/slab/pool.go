@@ -1,0 +1,140 @@
+package slab
+
+import (
+	"errors"
+	"fmt"
+	"sync/atomic"
+)
+
+// MaxWords bounds one slab, at 1 TiB, so that no size computed from it wraps.
+const MaxWords = 1 << 37
+
+// ErrNoMemory is wrapped by every refusal to allocate.
+var ErrNoMemory = errors.New("not enough memory")
+
+// A Budget counts the bytes in use against a limit. The zero Budget has no
+// limit. It is safe for concurrent use.
+type Budget struct {
+	used, limit atomic.Int64
+}
+
+// Used returns the bytes charged.
+func (b *Budget) Used() int64 { return b.used.Load() }
+
+// SetLimit sets the limit in bytes; 0 means none.
+func (b *Budget) SetLimit(limit int64) { b.limit.Store(limit) }
+
+// Adjust charges delta bytes, or gives them back, whatever the limit.
+func (b *Budget) Adjust(delta int64) {
+	if delta != 0 {
+		b.used.Add(delta)
+	}
+}
+
+// check refuses size more bytes on top of used.
+func (b *Budget) check(used, size int64) error {
+	if limit := b.limit.Load(); limit > 0 && size > limit-used {
+		return fmt.Errorf("%w: %d bytes are needed and 'maxmemory' leaves %d", ErrNoMemory, size, max(0, limit-used))
+	}
+	return nil
+}
+
+// A Pool is one goroutine's way to take slabs from a Budget.
+type Pool struct {
+	Budget *Budget
+	// Unchecked lets allocations pass the limit: for replay, which must not
+	// fail, and for a table that replaces one at least as large.
+	Unchecked bool
+
+	cold []*region // mapped since the last Warm
+}
+
+// NewPool returns a pool with a budget of its own, of limit bytes (0 for none).
+func NewPool(limit int64) *Pool {
+	p := &Pool{Budget: new(Budget)}
+	p.Budget.SetLimit(limit)
+	return p
+}
+
+// Room reports, without charging them, whether size more bytes would fit.
+func (p *Pool) Room(size int64) error {
+	if p.Unchecked {
+		return nil
+	}
+	return p.Budget.check(p.Budget.Used(), size)
+}
+
+// New returns a slab of that many words.
+func (p *Pool) New(words int) (*Slab, error) {
+	s := new(Slab)
+	if err := p.Init(s, words); err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+// Init is New for a Slab that is part of another struct.
+func (p *Pool) Init(s *Slab, words int) error {
+	if words < 0 || words > MaxWords {
+		return fmt.Errorf("%w: a table cannot be larger than 1 TiB", ErrNoMemory)
+	}
+	size := 8 * int64(words)
+	if err := p.charge(size); err != nil {
+		return err
+	}
+	if size < mapThreshold {
+		*s = Slab{words: make([]uint64, words)}
+		return nil
+	}
+	r, err := newRegion(words)
+	if err != nil {
+		p.Budget.Adjust(-size)
+		return fmt.Errorf("%w: the system refused %d bytes: %w", ErrNoMemory, size, err)
+	}
+	r.retain()
+	p.cold = append(p.cold, r)
+	*s = Slab{words: r.words, region: r}
+	return nil
+}
+
+func (p *Pool) charge(size int64) error {
+	for {
+		used := p.Budget.Used()
+		if !p.Unchecked {
+			if err := p.Budget.check(used, size); err != nil {
+				return err
+			}
+		}
+		if p.Budget.used.CompareAndSwap(used, used+size) {
+			return nil
+		}
+	}
+}
+
+// Free gives a slab back. It must not be used again, except by a View.
+func (p *Pool) Free(s *Slab) {
+	p.Budget.Adjust(-s.Size())
+	s.region.release()
+}
+
+// Cold reports whether Warm has work to do.
+func (p *Pool) Cold() bool { return len(p.cold) > 0 }
+
+// Warm has the system back the large slabs taken since the last call, so that
+// writers do not wait for page faults while they hold a lock. It changes no
+// word, needs no lock and can take seconds. Until Warm or Forget is called, the
+// pool keeps those slabs mapped.
+func (p *Pool) Warm() {
+	for _, r := range p.cold {
+		r.populate()
+	}
+	p.Forget()
+}
+
+// Forget leaves the slabs that Warm would prepare to be backed on first use.
+func (p *Pool) Forget() {
+	for _, r := range p.cold {
+		r.release()
+	}
+	p.cold = nil
+}

@@ -1,0 +1,60 @@
+// Package slab holds the tables of 64-bit words that filters and sketches are
+// made of. A table is charged to a memory budget before it is taken, lives
+// outside the Go heap when it is large, and can be read as it was at an earlier
+// moment while writes go on.
+//
+// A slab has no lock of its own: whoever owns it guards it.
+package slab
+
+// A Slab is a table of words, all zero at first. It must not be copied.
+type Slab struct {
+	words []uint64
+	// Tally is a count that is saved after the last word. A table that may be
+	// saved with later additions in it (see value.Monotone) keeps its count of
+	// items here, so that the two agree.
+	Tally uint64
+
+	undo   *undo   // set while a frozen View reads the slab
+	region *region // set when the words are mapped
+}
+
+// Len returns the number of words.
+func (s *Slab) Len() int { return len(s.words) }
+
+// Size returns the number of bytes.
+func (s *Slab) Size() int64 { return 8 * int64(len(s.words)) }
+
+// Words returns the table for reading. Changes go through Set or Writable.
+func (s *Slab) Words() []uint64 { return s.words }
+
+// Bytes returns the table for reading, as little-endian bytes.
+func (s *Slab) Bytes() []byte { return AsBytes(s.words) }
+
+// Set changes word i.
+func (s *Slab) Set(i int, word uint64) {
+	if s.undo != nil {
+		s.undo.note(s.words, i)
+	}
+	s.words[i] = word
+}
+
+// Writable returns words [from, to) for changing. The slice is good until the
+// owner's lock is released. While a snapshot runs, the cost grows with the
+// range, so ask for no more than will change.
+func (s *Slab) Writable(from, to int) []uint64 {
+	if s.undo != nil {
+		s.undo.noteRange(s.words, from, to)
+	}
+	return s.words[from:to:to]
+}
+
+// WritableBytes is Writable for bytes [from, to).
+func (s *Slab) WritableBytes(from, to int) []byte {
+	return AsBytes(s.Writable(from/8, (to+7)/8))[from%8:][:to-from]
+}
+
+// CopyFrom makes s, which must be as long as src, equal to it.
+func (s *Slab) CopyFrom(src *Slab) {
+	copy(s.Writable(0, s.Len()), src.words)
+	s.Tally = src.Tally
+}

@@ -1,0 +1,29 @@
+package value
+
+import "github.com/cespare/xxhash/v2"
+
+// Hash returns the xxHash64 of an item. Like Mix, it is part of the file format.
+func Hash(item []byte, seed uint64) uint64 {
+	if seed == 0 {
+		return xxhash.Sum64(item)
+	}
+	return seededHash(item, seed)
+}
+
+func seededHash(item []byte, seed uint64) uint64 {
+	var d xxhash.Digest
+	d.ResetWithSeed(seed)
+	_, _ = d.Write(item) // never fails
+	return d.Sum64()
+}
+
+// Golden is 2^64 divided by the golden ratio. Mix(h + i*Golden) gives a hash's i-th variant.
+const Golden = 0x9e3779b97f4a7c15
+
+// Mix is the finalizer of SplitMix64 (Steele, Lea and Flood, 2014): a bijection
+// in which every bit of the result depends on every bit of x.
+func Mix(x uint64) uint64 {
+	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
+	x = (x ^ x>>27) * 0x94d049bb133111eb
+	return x ^ x>>31
+}
