@@ -1,0 +1,225 @@
+// Package bloom holds the standard filters: Bloom filters that grow by adding
+// layers (Almeida et al., "Scalable Bloom Filters", 2007), and window filters,
+// which forget.
+//
+// A layer is an array of 512-bit lines. An item sets k bits in each of a few
+// lines, usually one, so a lookup costs one cache miss and not k (Putze, Sanders
+// and Singler, "Cache-, Hash- and Space-Efficient Bloom Filters", 2007):
+//
+//	x = Mix(hash + salt)            one for each layer and each of its lines
+//	line = x * lines / 2^64
+//	scramble(x) = | bit 6 | ... | bit 1 | bit 0 |   nine bits each
+//
+// A layer of up to 1 KiB is flat instead: the bits fall anywhere in it, which
+// is more accurate and lets its size be any number of words.
+package bloom
+
+import (
+	"math/bits"
+
+	"winnow/internal/filter"
+	"winnow/internal/slab"
+	"winnow/internal/value"
+)
+
+// MaxLayers bounds the cost of a lookup. Only a filter with an expansion of 1 can reach it.
+const MaxLayers = 2048
+
+// Settings are what a user chooses about a filter.
+type Settings struct {
+	Capacity  uint64
+	Error     float64
+	Expansion uint32 // 0: the filter never grows
+	Seed      uint64
+}
+
+// A Filter is a standard filter. Most have one layer and servers hold millions
+// of them, so the first layer is inline and the rest is shared or absent.
+type Filter struct {
+	spec  *spec
+	first slab.Slab
+	grown *[]layer // the layers after the first
+}
+
+// New returns an empty filter.
+func New(s Settings, pool *slab.Pool) (*Filter, error) {
+	sp, err := specFor(s)
+	if err != nil {
+		return nil, err
+	}
+	return newFilter(sp, pool)
+}
+
+func newFilter(sp *spec, pool *slab.Pool) (*Filter, error) {
+	f := &Filter{spec: sp}
+	if err := pool.Init(&f.first, sp.first.words); err != nil {
+		return nil, err
+	}
+	return f, nil
+}
+
+func (f *Filter) layerCount() int {
+	if f.grown == nil {
+		return 1
+	}
+	return 1 + len(*f.grown)
+}
+
+func (f *Filter) layer(i int) layer {
+	if i == 0 {
+		return layer{shape: &f.spec.first, table: &f.first}
+	}
+	return (*f.grown)[i-1]
+}
+
+// A group is how many items are hashed, prefetched and then probed together.
+// Bit i of a mask stands for the group's i-th item.
+const group = 64
+
+func firstN(n int) (mask uint64) { return 1<<n - 1 }
+
+func hashGroup(buf *[group]uint64, items [][]byte, seed uint64) []uint64 {
+	hashes := buf[:min(len(items), group)]
+	for i := range hashes {
+		hashes[i] = value.Hash(items[i], seed)
+	}
+	return hashes
+}
+
+func unpack(mask uint64, flags []bool) {
+	for i := range flags {
+		flags[i], mask = mask&1 != 0, mask>>1
+	}
+}
+
+// Contains implements filter.Filter.
+func (f *Filter) Contains(items [][]byte, found []bool, _ filter.Clock) {
+	if len(items) == 1 && f.grown == nil {
+		found[0] = f.layer(0).has(value.Hash(items[0], f.spec.Seed))
+		return
+	}
+	var buf [group]uint64
+	for at := 0; at < len(items); at += group {
+		hashes := hashGroup(&buf, items[at:], f.spec.Seed)
+		unpack(f.probe(hashes, f.layerCount()), found[at:at+len(hashes)])
+	}
+}
+
+// probe returns the items that one of the first n layers holds.
+func (f *Filter) probe(hashes []uint64, n int) (found uint64) {
+	all := firstN(len(hashes))
+	for i := n - 1; i >= 0 && found != all; i-- {
+		found |= f.layer(i).probe(hashes, all&^found)
+	}
+	return found
+}
+
+// AddNew implements filter.Filter.
+func (f *Filter) AddNew(items [][]byte, added []bool, _ filter.Clock, e *value.Edit) (int, error) {
+	var buf [group]uint64
+	for at := 0; at < len(items); at += group {
+		fresh, n, err := f.add(hashGroup(&buf, items[at:], f.spec.Seed), e)
+		unpack(fresh, added[at:at+n])
+		if err != nil {
+			return at + n, err
+		}
+	}
+	return len(items), nil
+}
+
+// add adds one group. It returns the items that were new, and how many it got through.
+func (f *Filter) add(hashes []uint64, e *value.Edit) (fresh uint64, n int, err error) {
+	last := f.layerCount() - 1
+	pending := firstN(len(hashes)) &^ f.probe(hashes, last)
+	for ; ; last++ {
+		var set uint64
+		newest := f.layer(last)
+		before := newest.table.Tally
+		set, pending = newest.add(hashes, pending)
+		e.Log = appendAdds(e.Log, last, before, hashes, set)
+		if fresh |= set; pending == 0 {
+			return fresh, len(hashes), nil
+		}
+		if err := f.grow(e); err != nil {
+			return fresh, bits.TrailingZeros64(pending), err
+		}
+	}
+}
+
+func (f *Filter) grow(e *value.Edit) error {
+	n := f.layerCount()
+	switch {
+	case f.spec.Expansion == 0:
+		return filter.ErrFull
+	case n == MaxLayers:
+		return filter.ErrMaxLayers
+	}
+	sh, err := f.spec.nextShape(n, f.layer(n-1).capacity)
+	if err != nil {
+		return err
+	}
+	if err := f.addLayer(sh, e.Pool); err != nil {
+		return err
+	}
+	e.Log = sh.append(append(e.Log, opGrow))
+	return nil
+}
+
+func (f *Filter) addLayer(sh shape, pool *slab.Pool) error {
+	table, err := pool.New(sh.words)
+	if err != nil {
+		return err
+	}
+	if f.grown == nil {
+		f.grown = new([]layer)
+	}
+	*f.grown = append(*f.grown, layer{shape: &sh, table: table, index: f.layerCount()})
+	return nil
+}
+
+// Cleared implements filter.Filter.
+func (f *Filter) Cleared(pool *slab.Pool) (value.Value, error) {
+	return asValue(newFilter(f.spec, pool))
+}
+
+// asValue keeps a nil pointer from becoming a Value that is not nil.
+func asValue[V value.Value](v V, err error) (value.Value, error) {
+	if err != nil {
+		return nil, err
+	}
+	return v, nil
+}
+
+// Summary implements filter.Filter.
+func (f *Filter) Summary(filter.Clock) filter.Summary {
+	s := filter.Summary{Kind: "bloom", Layers: f.layerCount(), ErrorTarget: f.spec.Error, Expansion: f.spec.Expansion}
+	for i := range s.Layers {
+		l := f.layer(i)
+		s.Items += l.table.Tally
+		s.Capacity += l.capacity
+	}
+	return s
+}
+
+// ErrorNow implements filter.Filter.
+func (f *Filter) ErrorNow(filter.Clock) (rate float64) {
+	for i := range f.layerCount() {
+		l := f.layer(i)
+		rate = either(rate, l.sampleFill().rate(l.shape))
+	}
+	return rate
+}
+
+// either returns the chance that one of two independent events happens.
+func either(p, q float64) float64 { return p + q - p*q }
+
+// Layers implements filter.Standard.
+func (f *Filter) Layers() []filter.Layer {
+	layers := make([]filter.Layer, f.layerCount())
+	for i := range layers {
+		l := f.layer(i)
+		layers[i] = l.describe(f.spec.budget(i))
+		layers[i].Items = l.table.Tally
+	}
+	return layers
+}
