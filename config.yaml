@@ -1,0 +1,144 @@
+# winnow's settings, each with its default.
+#
+# Every setting but templates is also a flag and a variable: snapshot-interval is --snapshot-interval and
+# WINNOW_SNAPSHOT_INTERVAL. A flag beats a variable, which beats this file. winnow reads ./config.yaml if there is
+# one, or the file that --config or WINNOW_CONFIG names.
+#
+# CONFIG SET changes any setting that is not marked [restart], until the server stops.
+#
+# Sizes are bytes, or have a unit as in Redis: 1k is 1,000 bytes and 1kb (or 1KiB) is 1,024; likewise m, g and t.
+# Durations are seconds, or have a unit: 500ms, 90s, 5m, 24h, 7d. Rates are written 0.01, 1e-2 or 1%.
+
+### Listening
+
+# Addresses to listen on, separated by spaces or commas. 0.0.0.0 is every interface. [restart]
+bind: 127.0.0.1
+
+# The TCP port. 0 turns plain TCP off, to serve only TLS or a Unix socket. [restart]
+port: 6379
+
+# The path of a Unix socket to listen on as well. [restart]
+unixsocket: ""
+
+### Access
+
+# The password that clients give with AUTH. Keep it in quotes: without them YAML takes # for a comment.
+requirepass: ""
+
+# A file whose one line is the password, in place of requirepass. [restart]
+requirepass-file: ""
+
+# While no password is set, refuse clients on other hosts.
+protected-mode: yes
+
+# The port for TLS, on the addresses of bind. 0 turns TLS off. [restart]
+tls-port: 0
+
+# The server's certificate, with any intermediate ones, in PEM. [restart]
+tls-cert-file: ""
+
+# The certificate's private key, in PEM. [restart]
+tls-key-file: ""
+
+# If set, every TLS client must show a certificate signed by an authority in this PEM file. [restart]
+tls-ca-cert-file: ""
+
+### Limits
+
+# The memory for all keys and values. A command that would pass it gets an OOM error: nothing is ever evicted.
+# auto is 75% of the container's limit or the machine's memory. 0 is no limit.
+maxmemory: auto
+
+# The memory for all clients' buffers together: a size, or a share of maxmemory such as 10%. 0 is no limit.
+maxmemory-clients: 1gb
+
+# The most connections at one time.
+maxclients: 10000
+
+# Close a connection that has been idle this long. 0 never does.
+timeout: 0
+
+### Keeping data
+
+# The directory of the snapshot and the write log. It is made if need be; one server may use it at a time. [restart]
+dir: ./data
+
+# Save a snapshot this often, if anything changed. With 0, only SAVE, BGSAVE, a grown log and shutdown save one.
+snapshot-interval: 5m
+
+# Log every write before it is acknowledged. With no, a crash loses what came after the last snapshot.
+appendonly: yes
+
+# When the log is synced to the disk. A killed server loses no acknowledged write under any of the three.
+# A power cut loses none under always, about a second's under everysec, and what the system still held under no.
+appendfsync: everysec
+
+# The log is not folded into a snapshot for its size until it has grown this large.
+auto-aof-rewrite-min-size: 64mb
+
+### Watching
+
+# The least important messages to write: debug, verbose, notice (or info), warning, error or nothing.
+loglevel: notice
+
+# The form of messages, which go to standard error: text or json. [restart]
+logformat: text
+
+# Serve /metrics, /healthz and /readyz over HTTP on this host:port, such as 127.0.0.1:9121. They take no
+# password. [restart]
+metrics-addr: ""
+
+# SLOWLOG records commands that take longer than this many microseconds. 0 records all, and -1 none.
+slowlog-log-slower-than: 10000
+
+# How many commands SLOWLOG keeps.
+slowlog-max-len: 128
+
+### Standard filters made by a first add
+
+# The ceiling on the false-positive rate.
+bf-error-rate: 0.01
+
+# How many items the first layer holds.
+bf-initial-size: 100
+
+# A full filter adds a layer this many times the size of its last. With 0 it refuses new items instead.
+bf-expansion-factor: 2
+
+### Counting filters
+
+# The ceiling on the false-positive rate of a filter made without ERROR.
+cf-error-rate: 0.01
+
+# How many items the first layer holds, in a filter made by a first add.
+cf-initial-size: 1024
+
+# The default BUCKETSIZE. Without ERROR, the rate is the lower of cf-error-rate and 2 * BUCKETSIZE / 255.
+cf-bucket-size: 2
+
+# The default MAXITERATIONS. CF.INFO shows it to clients written for RedisBloom; it changes nothing else.
+cf-max-iterations: 20
+
+# The default EXPANSION. With 0 a full filter refuses new items; with any other value it adds a layer twice its last.
+cf-expansion-factor: 1
+
+# The most layers that a filter may have.
+cf-max-expansions: 32
+
+### Sizing by name
+
+# Let an add to a missing key make a filter with the defaults above. With no it is an error, unless the key matches
+# a template or the command gives a CAPACITY.
+autocreate: yes
+
+# A filter made by a first add takes the template with the longest prefix of its key; options in the command win.
+# Each has a prefix and any of error, capacity, window (standard filters only) and expire. [restart]
+#
+#   templates:
+#     - prefix: "seen:"
+#       capacity: 10M
+#       error: 0.1%
+#       window: 1h
+#     - prefix: "daily:"
+#       expire: 24h
+templates: []

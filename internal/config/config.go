@@ -1,0 +1,139 @@
+// Package config holds the server's settings.
+//
+// One table describes every setting. Values travel as raw text and are parsed
+// once, strictly, by the table's entry, wherever they came from:
+//
+//	flag > variable > file > default ──Gather──▶ text ──Parse──▶ Config ──All──▶ CONFIG GET
+//	                                      CONFIG SET ──With──▶ a new Config
+package config
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/rs/zerolog"
+)
+
+// Fsync says when the write log is synced to the disk.
+type Fsync int
+
+// The values of appendfsync.
+const (
+	FsyncEverysec Fsync = iota
+	FsyncAlways
+	FsyncNo
+)
+
+func (f Fsync) String() string { return fsyncNames[f] }
+
+// A Config is a whole, valid set of settings. It never changes once made.
+type Config struct {
+	Bind       []string
+	Port       int // 0 means no plain TCP
+	UnixSocket string
+	Dir        string
+
+	Password      string // from requirepass or requirepass-file
+	ProtectedMode bool
+	TLSPort       int
+	TLSCertFile   string
+	TLSKeyFile    string
+	TLSCACertFile string
+
+	MaxMemory        int64 // bytes; 0 means no limit
+	MaxMemoryClients int64 // bytes; 0 means no limit
+	MaxClients       int
+	Timeout          time.Duration // 0 means none
+
+	SnapshotInterval time.Duration // 0 means never
+	AppendOnly       bool
+	AppendFsync      Fsync
+	LogFoldSize      int64
+
+	LogLevel         zerolog.Level
+	LogFormat        string // "text" or "json"
+	MetricsAddr      string
+	SlowlogThreshold time.Duration // negative means off
+	SlowlogMaxLen    int
+
+	BFErrorRate   float64
+	BFInitialSize uint64
+	BFExpansion   uint32
+
+	CFErrorRate     float64
+	CFInitialSize   uint64
+	CFBucketSize    uint32
+	CFMaxIterations uint32
+	CFExpansion     uint32
+	CFMaxExpansions uint32 // the most layers that a counting filter may have
+
+	AutoCreate bool
+	Templates  []Template // longest prefix first
+
+	passwordFile   string
+	levelName      string // two of Redis's names share a LogLevel
+	clientsPercent int64  // of MaxMemory, if maxmemory-clients was given so
+}
+
+// Parse makes a Config from settings as text. A missing key takes its default.
+// It reads no environment variable, and no file but requirepass-file.
+func Parse(settings map[string]string) (*Config, error) {
+	for _, name := range slices.Sorted(maps.Keys(settings)) {
+		if find(name) == nil {
+			return nil, unknownSetting(name)
+		}
+	}
+	c := new(Config)
+	for i := range table {
+		s := &table[i]
+		text, given := settings[s.name]
+		if !given {
+			text = s.fallback
+		}
+		if err := s.parse(c, text); err != nil {
+			return nil, s.explain(s.name, text, err)
+		}
+	}
+	if err := c.loadPassword(); err != nil {
+		return nil, err
+	}
+	if err := c.settle(); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+// settle works out and checks what depends on more than one setting.
+func (c *Config) settle() error {
+	if c.clientsPercent > 0 {
+		c.MaxMemoryClients = c.MaxMemory / 100 * c.clientsPercent
+	}
+	switch {
+	case c.TLSPort != 0 && (c.TLSCertFile == "" || c.TLSKeyFile == ""):
+		return errors.New("tls-port needs both tls-cert-file and tls-key-file")
+	case c.TLSPort != 0 && c.TLSPort == c.Port:
+		return fmt.Errorf("port and tls-port are both %d: set port to 0 to serve TLS alone", c.Port)
+	case c.TLSPort == 0 && c.TLSCertFile+c.TLSKeyFile+c.TLSCACertFile != "":
+		return errors.New("a TLS file is set but tls-port is not, so nothing would be encrypted")
+	case c.CFInitialSize < 2*uint64(c.CFBucketSize):
+		return errors.New("cf-initial-size must be at least twice cf-bucket-size")
+	}
+	return nil
+}
+
+func (c *Config) loadPassword() error {
+	if c.passwordFile == "" {
+		return nil
+	}
+	if c.Password != "" {
+		return errors.New("requirepass and requirepass-file are both set: keep one")
+	}
+	var err error
+	if c.Password, err = readPassword(c.passwordFile); err != nil {
+		return fmt.Errorf("requirepass-file: %w", err)
+	}
+	return nil
+}

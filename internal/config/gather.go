@@ -1,0 +1,132 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/spf13/pflag"
+	"github.com/spf13/viper"
+)
+
+const (
+	fileFlag    = "config"
+	defaultFile = "config.yaml"
+)
+
+// AddFlags adds --config and a flag for each setting.
+func AddFlags(flags *pflag.FlagSet) {
+	AddFileFlag(flags)
+	for _, s := range table {
+		if !s.inFileOnly() {
+			flags.String(s.name, s.fallback, s.help)
+		}
+	}
+}
+
+// AddFileFlag adds --config alone.
+func AddFileFlag(flags *pflag.FlagSet) {
+	flags.String(fileFlag, "", "`file` of the server's settings (default ./"+defaultFile+", if present)")
+}
+
+// Gather returns the text of every setting: from its flag, else its variable,
+// else the file, else the default. A bad value's error says where it stood.
+func Gather(flags *pflag.FlagSet) (map[string]string, error) {
+	if err := checkVariables(); err != nil {
+		return nil, err
+	}
+	l, err := newLayers(flags)
+	if err != nil {
+		return nil, err
+	}
+	settings := map[string]string{}
+	for i := range table {
+		s := &table[i]
+		source, err := l.bind(s)
+		if err != nil {
+			return nil, err
+		}
+		text := l.viper.GetString(s.name)
+		if err := s.parse(new(Config), text); err != nil {
+			return nil, s.explain(source, text, err)
+		}
+		settings[s.name] = text
+	}
+	return settings, nil
+}
+
+// layers are the places that a setting can come from.
+type layers struct {
+	viper *viper.Viper
+	flags *pflag.FlagSet
+	path  string
+	file  map[string]entry
+}
+
+func newLayers(flags *pflag.FlagSet) (*layers, error) {
+	l := &layers{viper: viper.New(), flags: flags, path: filePath(flags)}
+	if l.path == "" {
+		return l, nil
+	}
+	var err error
+	if l.file, err = readFile(l.path); err != nil {
+		return nil, err
+	}
+	texts := map[string]any{}
+	for name, e := range l.file {
+		texts[name] = e.text
+	}
+	return l, l.viper.MergeConfigMap(texts)
+}
+
+func filePath(flags *pflag.FlagSet) string {
+	flag, _ := flags.GetString(fileFlag) // without the flag, the variable decides
+	if path := cmp.Or(flag, os.Getenv(variableName(fileFlag))); path != "" {
+		return path
+	}
+	if _, err := os.Lstat(defaultFile); err != nil {
+		return ""
+	}
+	return defaultFile
+}
+
+// bind tells viper where s is given, and names the place that wins.
+func (l *layers) bind(s *setting) (source string, err error) {
+	l.viper.SetDefault(s.name, s.fallback)
+	source = s.name
+	if e, ok := l.file[s.name]; ok {
+		source = fmt.Sprintf("%s: line %d: %s", l.path, e.line, s.name)
+	}
+	if variable := variableName(s.name); isSetting(os.Getenv(variable), s) {
+		source, err = variable, l.viper.BindEnv(s.name, variable)
+	}
+	if err == nil && l.flags.Changed(s.name) {
+		source, err = "--"+s.name, l.viper.BindPFlag(s.name, l.flags.Lookup(s.name))
+	}
+	return source, err
+}
+
+// isSetting reports whether a variable's text is meant for s. Kubernetes and
+// container links announce a service named winnow as WINNOW_PORT=tcp://host:port.
+func isSetting(text string, s *setting) bool {
+	link := strings.HasSuffix(s.name, "port") && strings.HasPrefix(text, "tcp://")
+	return text != "" && !link
+}
+
+// checkVariables refuses a misspelt variable, which could leave a server
+// without its password. Other names belong to container links or to the user.
+func checkVariables() error {
+	for _, pair := range os.Environ() {
+		name, text, _ := strings.Cut(pair, "=")
+		rest, ours := strings.CutPrefix(name, variablePrefix)
+		switch s := nearest(rest); {
+		case !ours || s == nil || !isSetting(text, s):
+		case s.inFileOnly():
+			return fmt.Errorf("%s is set, but %s can only be given in the file of settings", name, s.name)
+		case name != variableName(s.name):
+			return fmt.Errorf("unknown variable %s: did you mean %s?", name, variableName(s.name))
+		}
+	}
+	return nil
+}

@@ -1,0 +1,71 @@
+package config
+
+import (
+	"errors"
+	"math"
+	"strconv"
+	"strings"
+	"sync"
+
+	"github.com/KimMachineGun/automemlimit/memlimit"
+
+	"winnow/internal/quantity"
+)
+
+const sizeExample = "512mb or 2gb"
+
+func size(at func(*Config) *int64) field { return plain(at, parseSize, showSize, sizeExample) }
+
+func parseSize(text string) (int64, error) {
+	n, err := quantity.RedisBytes(text)
+	if err != nil {
+		return 0, errors.New("argument must be a memory value")
+	}
+	return n, nil
+}
+
+func showSize(n int64) string { return strconv.FormatInt(n, 10) }
+
+var maxMemoryField = plain(func(c *Config) *int64 { return &c.MaxMemory },
+	func(text string) (int64, error) {
+		if strings.EqualFold(text, "auto") {
+			return machineMemory() / 4 * 3, nil
+		}
+		return parseSize(text)
+	}, showSize, sizeExample)
+
+var machineMemory = sync.OnceValue(func() int64 { return leastLimit(memlimit.FromCgroup, memlimit.FromSystem) })
+
+// leastLimit returns the lowest limit that a source knows, or 0. A container's
+// limit can be higher than the memory that its machine has.
+func leastLimit(sources ...memlimit.Provider) int64 {
+	var least uint64
+	for _, source := range sources {
+		if limit, err := source(); err == nil && (least == 0 || limit < least) {
+			least = limit
+		}
+	}
+	return int64(min(least, math.MaxInt64))
+}
+
+var clientsMemoryField = field{
+	parse: func(c *Config, text string) (err error) {
+		c.MaxMemoryClients, c.clientsPercent = 0, 0
+		if percent, ok := strings.CutSuffix(strings.TrimSpace(text), "%"); ok {
+			c.clientsPercent, err = parseInteger(percent, 0, 100)
+		} else {
+			c.MaxMemoryClients, err = parseSize(text)
+		}
+		if err != nil {
+			return errors.New("argument must be a memory or percent value")
+		}
+		return nil
+	},
+	show: func(c *Config) string {
+		if c.clientsPercent > 0 {
+			return showSize(c.clientsPercent) + "%"
+		}
+		return showSize(c.MaxMemoryClients)
+	},
+	example: "512mb or 10%",
+}

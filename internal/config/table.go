@@ -1,0 +1,124 @@
+package config
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"time"
+)
+
+// A setting is one key of the file, one flag and one variable.
+type setting struct {
+	name     string
+	fallback string // the default, as a user would write it
+	live     bool   // CONFIG SET may change it
+	help     string // a word in backquotes names the flag's value
+	field
+}
+
+const (
+	fixed = false
+	live  = true
+)
+
+// The bounds of the bf- and cf- settings are RedisBloom's.
+const (
+	maxInitialSize = 1 << 30
+	maxExpansion   = 1 << 15
+)
+
+const (
+	passwordName  = "requirepass"
+	templatesName = "templates"
+)
+
+var table = []setting{
+	{"bind", "127.0.0.1", fixed, "`addresses` to listen on, separated by spaces or commas", bindField},
+	{"port", "6379", fixed, "TCP `port`; 0 for none",
+		integer(func(c *Config) *int { return &c.Port }, 0, math.MaxUint16)},
+	{"unixsocket", "", fixed, "also listen on the Unix socket at this `path`",
+		verbatim(func(c *Config) *string { return &c.UnixSocket })},
+	{"dir", "./data", fixed, "`directory` of the snapshot and the write log", dirField},
+
+	{passwordName, "", live, "`password` that clients must give",
+		verbatim(func(c *Config) *string { return &c.Password })},
+	{"requirepass-file", "", fixed, "`file` that holds the password",
+		verbatim(func(c *Config) *string { return &c.passwordFile })},
+	{"protected-mode", "yes", live, "refuse other hosts while no password is set: `yes|no`",
+		boolean(func(c *Config) *bool { return &c.ProtectedMode })},
+	{"tls-port", "0", fixed, "`port` for TLS; 0 for none",
+		integer(func(c *Config) *int { return &c.TLSPort }, 0, math.MaxUint16)},
+	{"tls-cert-file", "", fixed, "PEM `file` of the server's certificate",
+		verbatim(func(c *Config) *string { return &c.TLSCertFile })},
+	{"tls-key-file", "", fixed, "PEM `file` of the server's private key",
+		verbatim(func(c *Config) *string { return &c.TLSKeyFile })},
+	{"tls-ca-cert-file", "", fixed, "require client certificates signed by the authority in this PEM `file`",
+		verbatim(func(c *Config) *string { return &c.TLSCACertFile })},
+
+	{"maxmemory", "auto", live, "`size` of all values together; auto is 75% of the memory, 0 no limit", maxMemoryField},
+	{"maxmemory-clients", "1gb", live, "`size` of all clients' buffers together; 0 for no limit", clientsMemoryField},
+	{"maxclients", "10000", live, "`number` of connections allowed",
+		integer(func(c *Config) *int { return &c.MaxClients }, 1, math.MaxUint32)},
+	{"timeout", "0", live, "close a connection idle for this `duration`; 0 for never",
+		duration(func(c *Config) *time.Duration { return &c.Timeout })},
+
+	{"snapshot-interval", "5m", live, "`duration` between snapshots, if anything changed; 0 for never",
+		duration(func(c *Config) *time.Duration { return &c.SnapshotInterval })},
+	{"appendonly", "yes", live, "keep a write log: `yes|no`",
+		boolean(func(c *Config) *bool { return &c.AppendOnly })},
+	{"appendfsync", "everysec", live, "`when` to sync the write log: everysec, always or no", fsyncField},
+	{"auto-aof-rewrite-min-size", "64mb", live, "least `size` at which the write log is folded into a snapshot",
+		size(func(c *Config) *int64 { return &c.LogFoldSize })},
+
+	{"loglevel", "notice", live, "`level` of messages: debug, verbose, notice, warning, error or nothing", levelField},
+	{"logformat", "text", fixed, "form of messages: `text|json`", formatField},
+	{"metrics-addr", "", fixed, "serve /metrics, /healthz and /readyz on this `host:port`", metricsField},
+	{"slowlog-log-slower-than", "10000", live, "`microseconds` past which a command enters SLOWLOG; -1 for off", slowlogField},
+	{"slowlog-max-len", "128", live, "`number` of commands that SLOWLOG keeps",
+		integer(func(c *Config) *int { return &c.SlowlogMaxLen }, 0, math.MaxInt64)},
+
+	{"bf-error-rate", "0.01", live, "error `rate` of a BF filter made by a first add",
+		rate("bf-error-rate", func(c *Config) *float64 { return &c.BFErrorRate })},
+	{"bf-initial-size", "100", live, "`capacity` of a BF filter made by a first add",
+		filterInteger("bf-initial-size", func(c *Config) *uint64 { return &c.BFInitialSize }, 1, maxInitialSize)},
+	{"bf-expansion-factor", "2", live, "`factor` by which a full BF filter grows; 0 for never",
+		filterInteger("bf-expansion-factor", func(c *Config) *uint32 { return &c.BFExpansion }, 0, maxExpansion)},
+	{"cf-error-rate", "0.01", live, "highest error `rate` of a CF filter made without ERROR",
+		rate("cf-error-rate", func(c *Config) *float64 { return &c.CFErrorRate })},
+	{"cf-initial-size", "1024", live, "`capacity` of a CF filter made by a first add",
+		filterInteger("cf-initial-size", func(c *Config) *uint64 { return &c.CFInitialSize }, 4, maxInitialSize)},
+	{"cf-bucket-size", "2", live, "default BUCKETSIZE: a `number` that caps the error rate",
+		filterInteger("cf-bucket-size", func(c *Config) *uint32 { return &c.CFBucketSize }, 1, math.MaxUint8)},
+	{"cf-max-iterations", "20", live, "default MAXITERATIONS: a `number` that CF.INFO shows",
+		filterInteger("cf-max-iterations", func(c *Config) *uint32 { return &c.CFMaxIterations }, 1, math.MaxUint16)},
+	{"cf-expansion-factor", "1", live, "default EXPANSION: a `factor` of 0 never grows, any other doubles",
+		filterInteger("cf-expansion-factor", func(c *Config) *uint32 { return &c.CFExpansion }, 0, maxExpansion)},
+	{"cf-max-expansions", "32", live, "`number` of layers that a CF filter may have",
+		filterInteger("cf-max-expansions", func(c *Config) *uint32 { return &c.CFMaxExpansions }, 1, 1<<16)},
+
+	{"autocreate", "yes", live, "let an add to a missing key make a default filter: `yes|no`",
+		boolean(func(c *Config) *bool { return &c.AutoCreate })},
+	{templatesName, "[]", fixed, "", templatesField},
+}
+
+func find(name string) *setting {
+	i := slices.IndexFunc(table, func(s setting) bool { return s.name == name })
+	if i < 0 {
+		return nil
+	}
+	return &table[i]
+}
+
+// inFileOnly reports whether the setting has no flag and no variable.
+func (s *setting) inFileOnly() bool { return s.name == templatesName }
+
+// explain words the refusal of text, which came from source, for the person who starts the server.
+func (s *setting) explain(source, text string, err error) error {
+	switch {
+	case s.inFileOnly():
+		return fmt.Errorf("%s: %w", source, err)
+	case s.example != "":
+		return fmt.Errorf("%s is %.80q: %w (write it like %s)", source, text, err, s.example)
+	}
+	return fmt.Errorf("%s is %.80q: %w", source, text, err)
+}
