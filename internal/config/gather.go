@@ -17,17 +17,12 @@ const (
 
 // AddFlags adds --config and a flag for each setting.
 func AddFlags(flags *pflag.FlagSet) {
-	AddFileFlag(flags)
+	flags.String(fileFlag, "", "`file` of settings (default ./"+defaultFile+", if there is one)")
 	for _, s := range table {
 		if !s.inFileOnly() {
 			flags.String(s.name, s.fallback, s.help)
 		}
 	}
-}
-
-// AddFileFlag adds --config alone.
-func AddFileFlag(flags *pflag.FlagSet) {
-	flags.String(fileFlag, "", "`file` of the server's settings (default ./"+defaultFile+", if present)")
 }
 
 // Gather returns the text of every setting: from its flag, else its variable,

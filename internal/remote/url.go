@@ -1,0 +1,172 @@
+package remote
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"net/url"
+	"os"
+	"strconv"
+	"strings"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/spf13/pflag"
+
+	"winnow/internal/config"
+)
+
+// Variable names the server when no URL is given.
+const Variable = "WINNOW_URL"
+
+// errURL quotes nothing: in a URL that does not parse, any part may be the password.
+var errURL = errors.New("not a URL like redis://:password@host:port/database or rediss://host:port; " +
+	"in a password, write / ? # @ % as %2F %3F %23 %40 %25")
+
+// Find returns the server that rawURL names; if it is empty, the one that
+// WINNOW_URL names; or else the one that winnow would start here.
+func Find(rawURL string) (Server, error) {
+	source := "--url"
+	if rawURL == "" {
+		source, rawURL = Variable, os.Getenv(Variable)
+	}
+	if rawURL == "" {
+		s, err := local()
+		if err != nil {
+			return s, fmt.Errorf("cannot tell where the local server is, so give --url: %w", err)
+		}
+		return s, nil
+	}
+	s, err := Parse(rawURL)
+	if err != nil {
+		return s, fmt.Errorf("%s: %w", source, err)
+	}
+	return s, nil
+}
+
+// Parse reads a URL. A bare host:port stands for redis://host:port.
+func Parse(rawURL string) (Server, error) {
+	u, err := parseURL(strings.TrimSpace(rawURL))
+	if err != nil {
+		return Server{}, err
+	}
+	query := u.Query()
+	files := tlsFiles{take(query, "cacert"), take(query, "cert"), take(query, "key")}
+	u.RawQuery = query.Encode()
+	options, err := redis.ParseURL(u.String())
+	if err != nil {
+		return Server{}, errors.New(strings.TrimPrefix(err.Error(), "redis: "))
+	}
+	namedDB := query.Get("db") != "" || u.Scheme != "unix" && strings.Trim(u.Path, "/") != ""
+	return Server{options: *options, namedDB: namedDB}, files.load(options.TLSConfig)
+}
+
+func parseURL(rawURL string) (*url.URL, error) {
+	if !strings.Contains(rawURL, "://") {
+		rawURL = "redis://" + rawURL
+	}
+	u, err := url.Parse(rawURL)
+	if err != nil || u.Opaque != "" || u.Fragment != "" {
+		return nil, errURL
+	}
+	if _, err := url.ParseQuery(u.RawQuery); err != nil {
+		return nil, errURL
+	}
+	switch u.Scheme {
+	case "redis", "rediss":
+		// An @ after the host means that a / or ? in the password ended it early.
+		if u.Host != "" && !strings.Contains(u.Path+u.RawQuery, "@") {
+			return passwordAlone(u), nil
+		}
+	case "unix":
+		if u.Host == "" {
+			return passwordAlone(u), nil
+		}
+	}
+	return nil, errURL
+}
+
+// passwordAlone reads redis://secret@host as redis-cli does. Taken for a user's
+// name, the secret would be ignored.
+func passwordAlone(u *url.URL) *url.URL {
+	if _, has := u.User.Password(); u.User != nil && !has {
+		u.User = url.UserPassword("", u.User.Username())
+	}
+	return u
+}
+
+func take(query url.Values, name string) string {
+	defer query.Del(name)
+	return query.Get(name)
+}
+
+type tlsFiles struct{ authority, cert, key string }
+
+func (f tlsFiles) load(into *tls.Config) error {
+	switch {
+	case f == tlsFiles{}:
+		return nil
+	case into == nil:
+		return errors.New("cacert, cert and key need a rediss:// URL")
+	case (f.cert == "") != (f.key == ""):
+		return errors.New("a client certificate needs both cert and key")
+	}
+	if f.cert != "" {
+		pair, err := tls.LoadX509KeyPair(f.cert, f.key)
+		if err != nil {
+			return fmt.Errorf("cert and key: %w", err)
+		}
+		into.Certificates = []tls.Certificate{pair}
+	}
+	return f.loadAuthority(into)
+}
+
+func (f tlsFiles) loadAuthority(into *tls.Config) error {
+	if f.authority == "" {
+		return nil
+	}
+	pem, err := os.ReadFile(f.authority)
+	if err != nil {
+		return fmt.Errorf("cacert: %w", err)
+	}
+	into.RootCAs = x509.NewCertPool()
+	if !into.RootCAs.AppendCertsFromPEM(pem) {
+		return fmt.Errorf("cacert: %s holds no PEM certificate", f.authority)
+	}
+	return nil
+}
+
+// local reads the variables and the file that the server itself would.
+func local() (Server, error) {
+	settings, err := config.Gather(new(pflag.FlagSet))
+	if err != nil {
+		return Server{}, err
+	}
+	c, err := config.Parse(settings)
+	if err != nil {
+		return Server{}, err
+	}
+	s := Server{options: redis.Options{Password: c.Password}, fromHere: true}
+	switch {
+	case c.Port != 0:
+		s.options.Network, s.options.Addr = "tcp", net.JoinHostPort(reachable(c.Bind[0]), strconv.Itoa(c.Port))
+	case c.UnixSocket != "":
+		s.options.Network, s.options.Addr = "unix", c.UnixSocket
+	default:
+		return s, errors.New("it has no plain port and no Unix socket")
+	}
+	return s, nil
+}
+
+// reachable turns "every interface" into an address that can be dialled.
+func reachable(host string) string {
+	switch addr, _ := netip.ParseAddr(host); addr {
+	case netip.IPv4Unspecified():
+		return "127.0.0.1"
+	case netip.IPv6Unspecified():
+		return "::1"
+	}
+	return host
+}
