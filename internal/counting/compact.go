@@ -1,0 +1,75 @@
+package counting
+
+import (
+	"iter"
+
+	"winnow/internal/slab"
+	"winnow/internal/value"
+)
+
+// Compact implements filter.Counting.
+func (f *cuckoo) Compact(e *value.Edit) {
+	j := journal{Edit: e}
+	if f.compact(e.Pool) {
+		j.entry(opCompact)
+	}
+	var entries uint64
+	for range f.overflow.all {
+		entries++
+	}
+	if size := overflowSizeFor(entries); size < f.overflow.size() {
+		defer func(was bool) { e.Pool.Unchecked = was }(e.Pool.Unchecked)
+		e.Pool.Unchecked = true
+		_ = f.resizeOverflow(size, &j) // the larger table serves if this fails
+	}
+}
+
+// compact drops the newest layers while the older ones have room for their
+// entries, and reports whether it changed anything.
+func (f *cuckoo) compact(pool *slab.Pool) (changed bool) {
+	changed, f.deletes = f.deletes > 0, 0
+	for l := f.newest; f.fitsInOlder(l); l = f.newest {
+		if moved, emptied := f.drain(l); !emptied {
+			return changed || moved
+		}
+		changed, f.newest = true, l.older
+		f.newest.charge(l.spilled)
+		pool.Free(&l.table)
+	}
+	return changed
+}
+
+func (f *cuckoo) fitsInOlder(l *layer) bool {
+	var room uint64
+	for older := l.older; older != nil; older = older.older {
+		room += f.room(older)
+	}
+	return l.older != nil && l.count+uint64(l.spilled) <= room
+}
+
+// drain moves the entries of l to older layers, up to the first that none can
+// place: without its hash, an entry cannot go to the overflow table.
+func (f *cuckoo) drain(l *layer) (moved, emptied bool) {
+	for s := range l.entries(l.buckets) {
+		older := l.older
+		for older != nil && (f.room(older) == 0 || !older.place(l.project(s, older))) {
+			older = older.older
+		}
+		if older == nil {
+			return moved, false
+		}
+		moved = l.remove(s)
+	}
+	return moved, true
+}
+
+// entries yields the spot of each entry in the first buckets.
+func (l *layer) entries(buckets uint64) iter.Seq[spot] {
+	return func(yield func(spot) bool) {
+		for i := range buckets * bucketSlots {
+			if fp := l.get(i * uint64(l.width)); fp != 0 && !yield(l.spotOf(i/bucketSlots, fp)) {
+				return
+			}
+		}
+	}
+}

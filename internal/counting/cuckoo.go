@@ -1,0 +1,231 @@
+package counting
+
+import (
+	"math"
+	"math/rand/v2"
+
+	"winnow/internal/filter"
+	"winnow/internal/slab"
+	"winnow/internal/value"
+	"winnow/internal/wire"
+)
+
+// fewRepeats is how many overflow entries a full filter makes for repeats before it grows for them.
+const fewRepeats = 6
+
+// A cuckoo is a list of layers, newest first. Layer s is full when its slots in
+// use and the overflow entries spilled from it come to capacity<<s.
+type cuckoo struct {
+	common
+	newest   *layer
+	overflow *overflow
+}
+
+// layerAt returns nil if there is no such layer.
+func (f *cuckoo) layerAt(level uint8) *layer {
+	l := f.newest
+	for l != nil && l.level != level {
+		l = l.older
+	}
+	return l
+}
+
+// room returns how many more entries l may take.
+func (f *cuckoo) room(l *layer) uint64 {
+	capacity := f.capacity << (l.level & 63)
+	return capacity - min(capacity, l.count+uint64(l.spilled))
+}
+
+// open returns the newest layer that is not full, or nil. Refilling older
+// layers, rather than growing, keeps memory flat under churn.
+func (f *cuckoo) open() *layer {
+	l := f.newest
+	for l != nil && f.room(l) == 0 {
+		l = l.older
+	}
+	return l
+}
+
+func (f *cuckoo) has(h uint64) bool {
+	for l := f.newest; l != nil; l = l.older {
+		if l.has(l.locate(h)) {
+			return true
+		}
+	}
+	return f.overflow.count(h) > 0
+}
+
+// Count implements filter.Counting.
+func (f *cuckoo) Count(item []byte) uint64 {
+	h := value.Hash(item, f.seed)
+	count := f.overflow.count(h)
+	for l := f.newest; l != nil; l = l.older {
+		count = plus(count, uint64(l.copies(l.locate(h))))
+	}
+	return count
+}
+
+// insert adds one copy of h, wherever it belongs.
+func (f *cuckoo) insert(h uint64, j *journal) error {
+	l := f.open()
+	if f.overflow.count(h) > 0 {
+		return f.spill(f.newest, h, j)
+	}
+	if l == nil {
+		return f.insertWhenFull(h, j)
+	}
+	if s := l.locate(h); l.copies(s) >= l.maxCopies() || !l.place(s) {
+		return f.spill(l, h, j)
+	}
+	j.item(opAdd, l.level, h)
+	return nil
+}
+
+func (f *cuckoo) insertWhenFull(h uint64, j *journal) error {
+	if f.expansion == 0 {
+		return filter.ErrFull
+	}
+	if (f.overflow == nil || f.overflow.entries < fewRepeats) && f.has(h) {
+		return f.spill(f.newest, h, j)
+	}
+	next, err := f.nextShape()
+	if err == nil {
+		err = f.addLayer(next, j.Pool)
+	}
+	if err != nil {
+		return err
+	}
+	j.entry(opGrow, next.buckets, uint64(next.width))
+	return f.insert(h, j)
+}
+
+func (f *cuckoo) addLayer(s shape, pool *slab.Pool) error {
+	l, err := newLayer(s, f.newest, pool)
+	if err == nil {
+		f.newest = l
+	}
+	return err
+}
+
+// spill counts h in the overflow table, which it makes or doubles if it must.
+func (f *cuckoo) spill(from *layer, h uint64, j *journal) error {
+	for !f.countInOverflow(from, h) {
+		if err := f.resizeOverflow(max(minOverflow, 2*f.overflow.size()), j); err != nil {
+			return err
+		}
+	}
+	j.item(opSpill, from.level, h)
+	return nil
+}
+
+// countInOverflow charges a new entry to a layer, so that a layer that cannot
+// be filled (by pairs of copies, say) still comes to be full.
+func (f *cuckoo) countInOverflow(from *layer, h uint64) bool {
+	fresh, ok := f.overflow.add(h, 1)
+	if fresh {
+		from.charge(1)
+	}
+	return ok
+}
+
+func (l *layer) charge(entries uint32) { l.spilled += min(entries, math.MaxUint32-l.spilled) }
+
+func (f *cuckoo) resizeOverflow(size uint64, j *journal) error {
+	salt := rand.Uint64() // seeded by the system, and not predictable
+	err := f.rebuildOverflow(size, salt, j.Pool)
+	if err == nil {
+		j.entry(opOverflow, size)
+		j.Log = wire.AppendWord(j.Log, salt)
+	}
+	return err
+}
+
+func (f *cuckoo) rebuildOverflow(size, salt uint64, pool *slab.Pool) error {
+	next, err := f.overflow.rebuilt(size, salt, pool)
+	if err == nil {
+		f.overflow.free(pool)
+		f.overflow = next
+	}
+	return err
+}
+
+// remove takes the most exact match of h: no other order is safe.
+func (f *cuckoo) remove(h uint64) bool {
+	copies := f.overflow.remove(h)
+	if copies == 1 {
+		f.refund()
+	}
+	removed := copies > 0
+	for l := f.newest; l != nil && !removed; l = l.older {
+		removed = l.remove(l.locate(h))
+	}
+	if removed {
+		f.deletes = plus(f.deletes, 1)
+	}
+	return removed
+}
+
+// refund gives a layer back the room that an overflow entry took. Any layer will do.
+func (f *cuckoo) refund() {
+	for l := f.newest; l != nil; l = l.older {
+		if l.spilled > 0 {
+			l.spilled--
+			return
+		}
+	}
+}
+
+// Summary implements filter.Filter.
+func (f *cuckoo) Summary(filter.Clock) filter.Summary {
+	s := filter.Summary{Kind: "cuckoo", ErrorTarget: f.rate, Expansion: f.expansion}
+	for l := f.newest; l != nil; l = l.older {
+		s.Items += l.count
+		s.Capacity += f.capacity << l.level
+		s.Layers++
+	}
+	if f.overflow != nil {
+		s.Items += f.overflow.copies
+	}
+	return s
+}
+
+// Details gives the buckets of the first layer, as RedisBloom does.
+func (f *cuckoo) Details() filter.Details { return f.details(f.layerAt(0).buckets) }
+
+// ErrorNow implements filter.Filter.
+func (f *cuckoo) ErrorNow(filter.Clock) float64 {
+	var rate float64
+	for l := f.newest; l != nil; l = l.older {
+		rate += l.rate(l.count) * l.novelty()
+	}
+	return min(1, rate+hashFloor(f.Summary(nil).Items))
+}
+
+// novelty returns the share of l's entries that match items which no other
+// entry, here or in an older layer, does. The first buckets are a fair sample.
+func (l *layer) novelty() float64 {
+	const enoughEntries, enoughBuckets = 2048, 1 << 16
+	var entries, novel float64
+	for s := range l.entries(min(l.buckets, enoughBuckets)) {
+		if !l.shadowed(s) {
+			novel += 1 / float64(l.copies(s))
+		}
+		if entries++; entries == enoughEntries {
+			break
+		}
+	}
+	if entries == 0 {
+		return 1
+	}
+	return novel / entries
+}
+
+// shadowed reports whether an older layer matches every item that s does.
+func (l *layer) shadowed(s spot) bool {
+	for older := l.older; older != nil; older = older.older {
+		if older.has(l.project(s, older)) {
+			return true
+		}
+	}
+	return false
+}

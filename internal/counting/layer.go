@@ -1,0 +1,198 @@
+package counting
+
+import (
+	"encoding/binary"
+	"math/bits"
+
+	"winnow/internal/slab"
+	"winnow/internal/value"
+)
+
+const (
+	bucketSlots = 4
+	// Narrower fingerprints than minWidth name too few other buckets to fill a table.
+	minWidth = 5
+	// maxWidth is what eight bytes hold from any bit of the first.
+	maxWidth = 57
+	// maxNarrow is the widest fingerprint of which eight bytes hold a whole bucket.
+	maxNarrow = 16
+	// maxBuckets is more than any slab holds, and small enough that no size wraps.
+	maxBuckets = 1 << 42
+	maxLayers  = 42
+)
+
+// A shape is the geometry of a layer. Slot j of bucket b is the width bits from
+// bit (4b + j)·width of the table, least significant first.
+type shape struct {
+	buckets uint64 // those of layer 0, which are even, doubled level times
+	level   uint8
+	width   uint8 // bits in a fingerprint
+	extra   uint8 // how many more than in layer 0
+	// spilled is how many overflow entries count against the layer's capacity.
+	// It is here, rather than in layer, to fill the padding.
+	spilled uint32
+}
+
+// words leaves room to load eight bytes at the last slot.
+func (s shape) words() uint64 { return ((s.buckets*bucketSlots-1)*uint64(s.width)/8 + 15) / 8 }
+
+func (s shape) valid() bool {
+	return s.width >= minWidth && s.width <= maxWidth && s.buckets <= maxBuckets && s.words() <= slab.MaxWords
+}
+
+// next returns the shape of the layer after s.
+func (s shape) next(width uint8) shape {
+	return shape{buckets: 2 * s.buckets, level: s.level + 1, width: width, extra: s.extra + width - s.width}
+}
+
+// fingerprints returns how many there are: all whose part in layer 0 is not zero.
+func (s shape) fingerprints() uint64 { return 1<<(s.width&63) - 1<<(s.extra&63) }
+
+// A layer is one cuckoo table.
+type layer struct {
+	shape
+	table slab.Slab
+	count uint64 // slots in use
+	older *layer
+}
+
+func newLayer(s shape, older *layer, pool *slab.Pool) (*layer, error) {
+	l := &layer{shape: s, older: older}
+	return l, pool.Init(&l.table, int(s.words()))
+}
+
+// A spot is a fingerprint and the two buckets that may hold it.
+type spot struct{ a, b, fp uint64 }
+
+func (l *layer) locate(h uint64) spot {
+	a := scale(h, l.buckets)
+	fp := 1<<(l.extra&63) + scale(value.Mix(h), l.fingerprints())
+	return spot{a, l.reflect(a, l.pivot(fp)), fp}
+}
+
+// pivot depends only on the part of fp that every layer has.
+func (l *layer) pivot(fp uint64) uint64 { return scale(value.Mix(fp>>(l.extra&63)), l.buckets) }
+
+// reflect turns either bucket of a spot into the other. The bits that layer 0
+// has are subtracted from the pivot's, made odd so that the buckets differ; the
+// rest are XORed with the pivot's, which carries nothing and so keeps the nesting.
+func (l *layer) reflect(bucket, pivot uint64) uint64 {
+	unit := uint64(1) << (l.level & 63)
+	high := (pivot|unit)&-unit - bucket&-unit
+	high += l.buckets & uint64(int64(high)>>63)
+	return high | (bucket^pivot)&(unit-1)
+}
+
+// spotOf returns the spot of the entry fp in bucket.
+func (l *layer) spotOf(bucket, fp uint64) spot {
+	return spot{bucket, l.reflect(bucket, l.pivot(fp)), fp}
+}
+
+// project returns the spot in an older layer of every item that has s in l.
+func (l *layer) project(s spot, older *layer) spot {
+	levels := l.level - older.level
+	return spot{s.a >> levels, s.b >> levels, s.fp >> (l.extra - older.extra)}
+}
+
+// A lanes value lets one subtraction or addition compare several fingerprints
+// (Warren, Hacker's Delight, section 6-1).
+type lanes struct {
+	ones, tops uint64 // the lowest and highest bit of each fingerprint in a load
+	span       uint64 // the bits that they cover
+}
+
+var lanesOf = func() (byWidth [64]lanes) {
+	for width := uint64(minWidth); width <= maxWidth; width++ {
+		n := uint64(1)
+		if width <= maxNarrow {
+			n = 4
+		} else if width <= 29 { // two start at an even bit
+			n = 2
+		}
+		var ones uint64
+		for i := range n {
+			ones |= 1 << (i * width)
+		}
+		byWidth[width] = lanes{ones: ones, tops: ones << (width - 1), span: n * width}
+	}
+	return byWidth
+}()
+
+// zeros sets the top bit of each lane of x that is zero.
+func (n *lanes) zeros(x uint64) uint64 {
+	rest := n.tops - n.ones
+	return n.tops &^ (x&rest + rest | x)
+}
+
+// load returns at least maxWidth bits of table, from that bit on.
+func load(table []byte, bit uint64) uint64 {
+	i := bit / 8
+	return binary.LittleEndian.Uint64(table[i:i+8:i+8]) >> (bit % 8)
+}
+
+// start returns the first bit of a bucket.
+func (l *layer) start(bucket uint64) uint64 { return bucket * bucketSlots * uint64(l.width) }
+
+// slot returns the first bit of a slot.
+func (l *layer) slot(bucket, j uint64) uint64 { return (bucket*bucketSlots + j) * uint64(l.width) }
+
+func (l *layer) get(slot uint64) uint64 { return load(l.table.Bytes(), slot) & (1<<(l.width&63) - 1) }
+
+// flip XORs x into a slot.
+func (l *layer) flip(slot, x uint64) {
+	i, shift := int(slot/64), slot%64
+	words := l.table.Words()
+	l.table.Set(i, words[i]^x<<shift)
+	if shift+uint64(l.width) > 64 {
+		l.table.Set(i+1, words[i+1]^x>>(-shift%64))
+	}
+}
+
+func (l *layer) prefetch(bucket uint64) { slab.Prefetch(&l.table.Words()[l.start(bucket)/64]) }
+
+// matches counts the slots of a bucket that hold fp.
+func (l *layer) matches(bucket, fp uint64) (count int) {
+	n, table := &lanesOf[l.width&63], l.table.Bytes()
+	for bit, end := l.start(bucket), l.start(bucket+1); bit < end; bit += n.span {
+		count += bits.OnesCount64(n.zeros(load(table, bit) ^ fp*n.ones))
+	}
+	return count
+}
+
+func (l *layer) copies(s spot) int { return l.matches(s.a, s.fp) + l.matches(s.b, s.fp) }
+
+// has does not branch on what it loads, so that the loads of many items overlap.
+func (l *layer) has(s spot) bool {
+	n, table := &lanesOf[l.width&63], l.table.Bytes()
+	a, b, want := l.start(s.a), l.start(s.b), s.fp*n.ones
+	var zeros uint64
+	for bit := uint64(0); bit < l.start(1); bit += n.span {
+		x, y := load(table, a+bit)^want, load(table, b+bit)^want
+		zeros |= (x-n.ones)&^x | (y-n.ones)&^y
+	}
+	return zeros&n.tops != 0
+}
+
+// find returns the first slot of a bucket that holds fp.
+func (l *layer) find(bucket, fp uint64) (slot uint64, ok bool) {
+	n, table := &lanesOf[l.width&63], l.table.Bytes()
+	for bit, end := l.start(bucket), l.start(bucket+1); bit < end; bit += n.span {
+		if z := n.zeros(load(table, bit) ^ fp*n.ones); z != 0 {
+			return bit + uint64(bits.TrailingZeros64(z)+1) - uint64(l.width), true
+		}
+	}
+	return 0, false
+}
+
+// remove frees the first slot that matches s.
+func (l *layer) remove(s spot) bool {
+	slot, ok := l.find(s.a, s.fp)
+	if !ok {
+		slot, ok = l.find(s.b, s.fp)
+	}
+	if ok {
+		l.flip(slot, s.fp)
+		l.count = less(l.count)
+	}
+	return ok
+}

@@ -1,0 +1,84 @@
+package counting
+
+// Where an entry goes is part of the log's format, since replay places it again.
+
+// searchBuckets is how many full buckets a search for a free slot may pass through.
+const searchBuckets = 500
+
+// maxCopies is how many equal fingerprints a pair of buckets takes. More would
+// crowd others out; narrow ones get more because they are often equal by chance.
+func (l *layer) maxCopies() int { return max(2, 4-(int(l.width)-6)/3) }
+
+// place stores s, moving other entries if it must. When it fails, nothing has changed.
+func (l *layer) place(s spot) bool { return l.put(s) || l.displace(s) }
+
+// put stores s in the first free slot of the emptier bucket, or of a if they tie.
+func (l *layer) put(s spot) bool {
+	bucket := s.a
+	if l.matches(s.b, 0) > l.matches(s.a, 0) {
+		bucket = s.b
+	}
+	slot, ok := l.find(bucket, 0)
+	if ok {
+		l.flip(slot, s.fp)
+		l.count++
+	}
+	return ok
+}
+
+// A step is a full bucket that a search has reached. Steps 0 and 1 are the new
+// entry's own; step 2+4p+j is where the entry in slot j of step p can move.
+type step = uint64
+
+// displace frees a slot for s, whose buckets are full. Most searches are short,
+// and do not pay for clearing a long queue.
+func (l *layer) displace(s spot) bool {
+	var short [2 + 10*bucketSlots]step
+	return l.search(s, short[:]) || l.searchFar(s)
+}
+
+//go:noinline
+func (l *layer) searchFar(s spot) bool {
+	var long [2 + searchBuckets*bucketSlots]step
+	return l.search(s, long[:])
+}
+
+// search goes breadth first (Li, Andersen, Kaminsky and Freedman, 2014). The
+// path that it finds is a shortest one, so no bucket is on it twice.
+func (l *layer) search(s spot, steps []step) bool {
+	steps[0], steps[1] = s.a, s.b
+	for p, next := 0, 2; next < len(steps); p += 2 {
+		end := l.expand(steps, p+1, l.expand(steps, p, next))
+		for ; next < end; next++ {
+			if free, ok := l.find(steps[next], 0); ok {
+				l.shift(steps, next, free, s.fp)
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// expand queues, from next on, the other buckets of the entries in step p.
+func (l *layer) expand(steps []step, p, next int) int {
+	for j := range uint64(bucketSlots) {
+		steps[next] = l.reflect(steps[p], l.pivot(l.get(l.slot(steps[p], j))))
+		l.prefetch(steps[next])
+		next++
+	}
+	return next
+}
+
+// shift moves each entry on the path to step i along by one, and stores fp in the slot that this frees.
+func (l *layer) shift(steps []step, i int, free, fp uint64) {
+	for i >= 2 {
+		parent, j := (i-2)/bucketSlots, uint64(i-2)%bucketSlots
+		from := l.slot(steps[parent], j)
+		moved := l.get(from)
+		l.flip(free, moved)
+		l.flip(from, moved)
+		i, free = parent, from
+	}
+	l.flip(free, fp)
+	l.count++
+}
