@@ -3,6 +3,7 @@ package slab
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 )
 
@@ -114,6 +115,13 @@ func (p *Pool) charge(size int64) error {
 // Free gives a slab back. It must not be used again, except by a View.
 func (p *Pool) Free(s *Slab) {
 	p.Budget.Adjust(-s.Size())
+	if s.region == nil {
+		return
+	}
+	if i := slices.Index(p.cold, s.region); i >= 0 {
+		p.cold = slices.Delete(p.cold, i, i+1)
+		s.region.release()
+	}
 	s.region.release()
 }
 

@@ -9,8 +9,8 @@ const ChunkWords = 1 << 15
 const maxNotes = ChunkWords / 2
 
 // A View reads a slab from start to end while its owner goes on changing it, or
-// frees it. A slab has one View at a time. Freeze needs the owner's write lock;
-// for the other methods its read lock will do.
+// frees it. A slab has one View at a time, whose methods must run neither during
+// a write nor during each other.
 type View struct {
 	slab *Slab
 	next int // the first chunk not yet read

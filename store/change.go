@@ -1,0 +1,232 @@
+package store
+
+import (
+	"winnow/internal/value"
+	"winnow/internal/wire"
+)
+
+// Put sets a key to v, in place of whatever it held. If the key does not fit in
+// memory, Put frees v. Tables of more than 64 KiB in all must still be zeros.
+func (tx *Tx) Put(db int, key []byte, v value.Value, deadline int64) (*Entry, error) {
+	e, err := tx.put(db, key, v, deadline)
+	if err == nil {
+		tx.edit.Log = appendPut(tx.edit.Log, e, nil)
+	}
+	return e, err
+}
+
+func (tx *Tx) put(db int, key []byte, v value.Value, deadline int64) (*Entry, error) {
+	p := tx.placeOf(key)
+	old := tx.store.shards[p.shard].dbs[db].find(p.hash, key)
+	need := keySize(len(key)) + v.Overhead()
+	if old != nil {
+		need -= old.Size()
+	}
+	if err := tx.pool.Room(need); err != nil && need > 0 {
+		value.Free(v, &tx.pool)
+		return nil, err
+	}
+	if old != nil {
+		tx.drop(old)
+	}
+	e := &Entry{key: string(key), value: v, deadline: deadline, hash: p.hash, shard: p.shard, db: uint8(db), epoch: tx.store.epoch}
+	tx.link(e)
+	return e, nil
+}
+
+// Update lets change alter an entry's value, and records what it appends to the edit's log.
+func (tx *Tx) Update(e *Entry, change func(*value.Edit)) {
+	tx.preserve(e)
+	start, overhead := len(tx.edit.Log), e.value.Overhead()
+	tx.edit.Log = appendHead(tx.edit.Log, opUpdate, e.db, e.key)
+	body := len(tx.edit.Log)
+	change(&tx.edit)
+	if len(tx.edit.Log) == body {
+		tx.edit.Log = tx.edit.Log[:start]
+		tx.store.budget.Adjust(e.value.Overhead() - overhead)
+		return
+	}
+	endRecord(tx.edit.Log, body)
+	tx.altered(e, overhead)
+}
+
+// altered follows a change to a value that had that overhead before.
+func (tx *Tx) altered(e *Entry, overhead int64) {
+	switch v := e.value.(type) {
+	case value.Timed:
+		tx.store.tableOf(e).agenda.place(e)
+	case value.Draft:
+		if whole := v.Finished(); whole != nil {
+			e.value = whole
+			tx.store.tableOf(e).agenda.place(e)
+		}
+	}
+	tx.store.budget.Adjust(e.value.Overhead() - overhead)
+	tx.announce(e)
+}
+
+// Merge has an entry's value, a value.Merger, take in those of other entries of its database.
+func (tx *Tx) Merge(e *Entry, plan []byte, sources []*Entry) error {
+	merger, ok := e.value.(value.Merger)
+	if !ok {
+		return wire.ErrMalformed
+	}
+	values := make([]value.Value, len(sources))
+	for i, source := range sources {
+		tx.preserveExactly(source)
+		values[i] = source.value
+	}
+	tx.preserve(e)
+	overhead := merger.Overhead()
+	if err := merger.Merge(plan, values, &tx.pool); err != nil {
+		return err
+	}
+	body := wire.AppendBytes(nil, plan)
+	for _, source := range sources {
+		body = wire.AppendBytes(body, source.key)
+	}
+	tx.record(opMerge, e, body)
+	tx.altered(e, overhead)
+	return nil
+}
+
+// Copy sets another key to a copy of an entry, deadline included.
+func (tx *Tx) Copy(e *Entry, db int, key []byte) error {
+	tx.preserveExactly(e)
+	clone, err := value.Clone(e.value, &tx.pool)
+	if err != nil {
+		return err
+	}
+	if _, err := tx.put(db, key, clone, e.deadline); err != nil {
+		return err
+	}
+	tx.record(opCopy, e, append([]byte{byte(db)}, key...))
+	return nil
+}
+
+// Rename gives an entry another name, in place of whatever had it.
+func (tx *Tx) Rename(e *Entry, key []byte) error {
+	if e.key == string(key) {
+		return nil
+	}
+	if longer := int64(len(key) - len(e.key)); longer > maxFreeRename {
+		if err := tx.pool.Room(longer); err != nil {
+			return err
+		}
+	}
+	p := tx.placeOf(key)
+	if old := tx.store.shards[p.shard].dbs[e.db].find(p.hash, key); old != nil {
+		tx.drop(old)
+	}
+	tx.record(opRename, e, key)
+	tx.unlink(e)
+	e.key, e.hash, e.shard = string(key), p.hash, p.shard
+	tx.store.snapshot.Load().moved(e)
+	tx.link(e)
+	return nil
+}
+
+// maxFreeRename is how much longer a name may become even at the memory limit.
+const maxFreeRename = 64
+
+// SetDeadline makes an entry expire at a Unix time in milliseconds, or never for 0.
+func (tx *Tx) SetDeadline(e *Entry, deadline int64) {
+	tx.preserve(e)
+	tx.countDeadline(e, -1)
+	e.deadline = deadline
+	tx.countDeadline(e, +1)
+	tx.store.tableOf(e).agenda.place(e)
+	tx.record(opDeadline, e, wire.AppendInt(make([]byte, 0, 10), deadline))
+	tx.announce(e)
+}
+
+// Delete removes an entry and frees its value.
+func (tx *Tx) Delete(e *Entry) {
+	tx.record(opDelete, e, nil)
+	tx.drop(e)
+}
+
+func (tx *Tx) drop(e *Entry) {
+	tx.unlink(e)
+	value.Free(e.value, &tx.pool)
+}
+
+func (tx *Tx) link(e *Entry) {
+	t := tx.store.tableOf(e)
+	t.insert(e)
+	t.agenda.place(e)
+	tx.count(e, +1)
+	tx.store.budget.Adjust(keySize(len(e.key)) + e.value.Overhead())
+	tx.announce(e)
+}
+
+func (tx *Tx) unlink(e *Entry) {
+	tx.preserve(e)
+	t := tx.store.tableOf(e)
+	t.remove(e)
+	t.agenda.remove(e)
+	tx.count(e, -1)
+	tx.store.budget.Adjust(-keySize(len(e.key)) - e.value.Overhead())
+	tx.announce(e)
+}
+
+func (tx *Tx) count(e *Entry, delta int64) {
+	tx.store.counts[e.db].keys.Add(delta)
+	tx.countDeadline(e, delta)
+}
+
+func (tx *Tx) countDeadline(e *Entry, delta int64) {
+	if e.deadline != 0 {
+		tx.store.counts[e.db].deadlines.Add(delta)
+	}
+}
+
+func (tx *Tx) announce(e *Entry) {
+	if !tx.write {
+		panic("store: a key was changed under a read lock")
+	}
+	tx.changes++
+	if o := tx.store.observer; o != nil {
+		o.Changed(int(e.db), e.key, tx.Origin)
+	}
+}
+
+// A flushedTable has left the keyspace, and waits to be freed.
+type flushedTable struct {
+	table
+	snapshot *Snapshot // that was running then, and may still need its keys
+}
+
+// Flush empties a database. It needs all the locks, and holds them only to unhook the tables.
+func (tx *Tx) Flush(db int) {
+	s := tx.store
+	if tx.locks != AllLocks() || !tx.write {
+		panic("store: a flush needs every write lock")
+	}
+	if s.counts[db].keys.Swap(0) > 0 {
+		s.counts[db].deadlines.Store(0)
+		sn := s.snapshot.Load()
+		for i := range s.shards {
+			tx.flushed = append(tx.flushed, flushedTable{s.shards[i].dbs[db], sn})
+			s.shards[i].dbs[db] = table{}
+		}
+		sn.expectTables(shardCount)
+		tx.edit.Log = appendHead(tx.edit.Log, opFlush, uint8(db), "")
+		tx.changes++
+	}
+	if s.observer != nil {
+		s.observer.Flushed(db)
+	}
+}
+
+func (tx *Tx) freeFlushed() {
+	for _, t := range tx.flushed {
+		t.walk(0, t.count, func(e *Entry) {
+			t.snapshot.keep(e)
+			tx.store.budget.Adjust(-keySize(len(e.key)) - e.value.Overhead())
+			value.Free(e.value, &tx.pool)
+		})
+		t.snapshot.expectTables(-1)
+	}
+	tx.flushed = nil
+}

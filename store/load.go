@@ -1,0 +1,245 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+
+	"winnow/internal/slab"
+	"winnow/internal/wire"
+)
+
+// ErrCannotLoad is wrapped by a Loader's error when a record may be sound, but
+// is too large for this machine or too new for this program.
+var ErrCannotLoad = errors.New("it cannot be loaded")
+
+var (
+	errNoKey   = errors.New("a record needs a key that does not exist")
+	errNoTable = fmt.Errorf("%w: a chunk lies outside every table", wire.ErrMalformed)
+)
+
+// A Loader rebuilds a store from a snapshot and the records after it. It holds
+// every lock until it is closed. The memory limit does not bind it: data that
+// was accepted once is never dropped.
+type Loader struct {
+	tx      *Tx
+	pending map[uint64]pendingTable // tables whose chunks are still to come
+}
+
+type pendingTable struct {
+	table *slab.Slab
+	entry *Entry
+}
+
+// NewLoader starts loading.
+func (s *Store) NewLoader() *Loader {
+	tx := s.NewTx(0)
+	tx.replaying, tx.pool.Unchecked = true, true
+	tx.Lock(AllLocks(), true)
+	return &Loader{tx: tx, pending: map[uint64]pendingTable{}}
+}
+
+// Close ends the loading. Large tables are backed with memory in the background.
+func (l *Loader) Close() {
+	pool := l.tx.pool
+	l.tx.pool = slab.Pool{Budget: pool.Budget}
+	l.tx.edit.Log, l.tx.changes = nil, 0
+	l.tx.Unlock()
+	if pool.Cold() {
+		go pool.Warm()
+	}
+}
+
+// Chunk returns the bytes of a table that a snapshot's chunk is to be read into.
+func (l *Loader) Chunk(table, offset uint64, length int) ([]byte, error) {
+	p, ok := l.pending[table]
+	if !ok || !l.holds(p.entry) || offset > uint64(p.table.Size()) || int64(length) > p.table.Size()-int64(offset) {
+		return nil, errNoTable
+	}
+	return p.table.WritableBytes(int(offset), int(offset)+length), nil
+}
+
+// EndTable says that a table has had all its chunks.
+func (l *Loader) EndTable(table, tally uint64) error {
+	p, ok := l.pending[table]
+	if !ok || !l.holds(p.entry) {
+		return errNoTable
+	}
+	delete(l.pending, table)
+	p.table.Tally = tally
+	l.tx.store.tableOf(p.entry).agenda.place(p.entry)
+	return nil
+}
+
+func (l *Loader) holds(e *Entry) bool { return l.tx.Get(int(e.db), []byte(e.key)) == e }
+
+// DropUnfinished deletes the keys that have a table which was never ended, and names them.
+func (l *Loader) DropUnfinished() (names []string) {
+	for _, p := range l.pending {
+		if e := p.entry; l.holds(e) {
+			names = append(names, keyName(int(e.db), []byte(e.key)))
+			l.tx.drop(e)
+		}
+	}
+	clear(l.pending)
+	return names
+}
+
+func keyName(db int, key []byte) string { return fmt.Sprintf("key %.200q in database %d", key, db) }
+
+// Apply applies records, up to the first that is malformed or does not fit the keyspace.
+func (l *Loader) Apply(records []byte) error {
+	return eachRecord(records, func(rec record) error {
+		if err := l.apply(rec); err != nil {
+			return fmt.Errorf("%s: %w", keyName(rec.db, rec.key), err)
+		}
+		return nil
+	})
+}
+
+// Salvage is Apply for a keyspace that has lost keys. Where a record cannot be
+// applied, the key that it writes would be wrong, so Salvage deletes and names it.
+func (l *Loader) Salvage(records []byte, lost func(name string)) error {
+	return eachRecord(records, func(rec record) error {
+		err := l.apply(rec)
+		if errors.Is(err, ErrCannotLoad) {
+			return err
+		}
+		if err != nil && rec.op != opDelete {
+			db, key := rec.target()
+			if e := l.tx.Get(db, key); e != nil {
+				l.tx.drop(e)
+			}
+			lost(keyName(db, key))
+		}
+		return nil
+	})
+}
+
+// Describe names what each of records would change, and applies none.
+func (l *Loader) Describe(records []byte, changed func(name string)) error {
+	return eachRecord(records, func(rec record) error {
+		if rec.op == opFlush {
+			changed(fmt.Sprintf("all of database %d", rec.db))
+		} else {
+			changed(keyName(rec.target()))
+		}
+		return nil
+	})
+}
+
+func eachRecord(records []byte, f func(record) error) error {
+	for r := wire.NewReader(records); r.Len() > 0; {
+		rec, err := readRecord(r)
+		if err == nil {
+			err = f(rec)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (l *Loader) apply(rec record) error {
+	l.tx.edit.Log = l.tx.edit.Log[:0]
+	err := l.dispatch(rec)
+	if errors.Is(err, slab.ErrNoMemory) {
+		return fmt.Errorf("%w: %w", ErrCannotLoad, err)
+	}
+	return err
+}
+
+func (l *Loader) dispatch(rec record) error {
+	switch {
+	case rec.op == opPut:
+		return l.put(rec)
+	case len(l.pending) > 0:
+		return fmt.Errorf("%w: a change comes before the end of a table", wire.ErrMalformed)
+	case rec.op == opFlush:
+		l.tx.Flush(rec.db)
+		l.tx.freeFlushed()
+		return nil
+	}
+	if e := l.tx.Get(rec.db, rec.key); e != nil {
+		return l.change(e, rec)
+	}
+	return errNoKey
+}
+
+func (l *Loader) change(e *Entry, rec record) error {
+	r := wire.NewReader(rec.body)
+	switch rec.op {
+	case opUpdate:
+		defer l.tx.altered(e, e.value.Overhead())
+		return e.value.Apply(rec.body, &l.tx.pool)
+	case opMerge:
+		return l.merge(e, r)
+	case opDelete:
+		l.tx.Delete(e)
+	case opDeadline:
+		if deadline := r.Int(); r.Err() == nil {
+			l.tx.SetDeadline(e, deadline)
+		}
+	case opRename:
+		return l.tx.Rename(e, rec.body)
+	case opCopy:
+		if db := r.Count(Databases - 1); r.Err() == nil {
+			return l.tx.Copy(e, db, r.Take(r.Len()))
+		}
+	default:
+		return wire.ErrMalformed
+	}
+	return r.End()
+}
+
+func (l *Loader) merge(e *Entry, r *wire.Reader) error {
+	plan := r.Bytes()
+	var sources []*Entry
+	for r.Len() > 0 {
+		source := l.tx.Get(int(e.db), r.Bytes())
+		if source == nil {
+			return errNoKey
+		}
+		sources = append(sources, source)
+	}
+	if r.Err() != nil {
+		return r.Err()
+	}
+	return l.tx.Merge(e, plan, sources)
+}
+
+func (l *Loader) put(rec record) error {
+	r := wire.NewReader(rec.body)
+	deadline, id, header := r.Int(), r.Byte(), r.Bytes()
+	if r.Err() != nil {
+		return r.Err()
+	}
+	t := l.tx.store.types[id]
+	if t == nil {
+		return fmt.Errorf("%w: its type (%d) is from a later version of winnow", ErrCannotLoad, id)
+	}
+	v, err := t.Decode(header, &l.tx.pool)
+	if err != nil {
+		return err
+	}
+	e, err := l.tx.put(rec.db, rec.key, v, deadline)
+	if err != nil {
+		return err
+	}
+	l.fillTables(e, r)
+	l.tx.store.tableOf(e).agenda.place(e) // what is due can depend on the tallies
+	return r.End()
+}
+
+func (l *Loader) fillTables(e *Entry, r *wire.Reader) {
+	tables := scratchTables(e)
+	defer tables.release()
+	for _, t := range tables.list {
+		switch t.Tally = r.Uint(); r.Count(tableChunked) {
+		case tableInline:
+			copy(t.WritableBytes(0, int(t.Size())), r.Take(int(t.Size())))
+		case tableChunked:
+			l.pending[r.Uint()] = pendingTable{t, e}
+		}
+	}
+}

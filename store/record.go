@@ -1,0 +1,110 @@
+package store
+
+import (
+	"bytes"
+	"encoding/binary"
+
+	"winnow/internal/slab"
+	"winnow/internal/wire"
+)
+
+// A record is a decided change: applying it consults no clock, setting or limit. It is
+//
+//	op u8 | database u8 | key | length of the body u32 | body
+type record struct {
+	op        byte
+	db        int
+	key, body []byte
+}
+
+// The ops, and their bodies.
+const (
+	opPut      = 1 // deadline | type u8 | header | each table
+	opUpdate   = 2 // the value's own log
+	opDelete   = 3
+	opDeadline = 4 // deadline
+	opRename   = 5 // the new key
+	opCopy     = 6 // database u8 | the new key
+	opMerge    = 7 // plan | each source's key
+	opFlush    = 8
+)
+
+// How a put record gives a table, after its tally.
+const (
+	tableZeros   = 0
+	tableInline  = 1 // its bytes
+	tableChunked = 2 // the number under which a snapshot's chunks will bring it
+)
+
+// maxInlineBytes is the most that a logged put carries of a value's tables.
+const maxInlineBytes = 64 << 10
+
+// appendHead starts a record, with an empty body.
+func appendHead(dst []byte, op, db byte, key string) []byte {
+	return append(wire.AppendBytes(append(dst, op, db), key), 0, 0, 0, 0)
+}
+
+// endRecord makes all of records[body:] the body of the last record.
+func endRecord(records []byte, body int) {
+	binary.LittleEndian.PutUint32(records[body-4:], uint32(len(records)-body))
+}
+
+func (tx *Tx) record(op byte, e *Entry, body []byte) {
+	tx.edit.Log = append(appendHead(tx.edit.Log, op, e.db, e.key), body...)
+	endRecord(tx.edit.Log, len(tx.edit.Log)-len(body))
+}
+
+func readRecord(r *wire.Reader) (record, error) {
+	rec := record{op: r.Byte(), db: r.Count(Databases - 1), key: r.Bytes()}
+	if length := r.Take(4); r.Err() == nil {
+		rec.body = r.Take(int(binary.LittleEndian.Uint32(length)))
+	}
+	return rec, r.Err()
+}
+
+// target returns the key that a record writes, which for a rename or a copy is not its own.
+func (rec record) target() (db int, key []byte) {
+	switch {
+	case rec.op == opRename:
+		return rec.db, rec.body
+	case rec.op == opCopy && len(rec.body) > 0 && rec.body[0] < Databases:
+		return int(rec.body[0]), rec.body[1:]
+	}
+	return rec.db, rec.key
+}
+
+// appendPut describes an entry. With chunked, its tables are left for later, under the numbers that it returns.
+func appendPut(dst []byte, e *Entry, chunked func(*slab.Slab) uint64) []byte {
+	dst = appendHead(dst, opPut, e.db, e.key)
+	body := len(dst)
+	dst = appendHeader(append(wire.AppendInt(dst, e.deadline), e.value.Type().ID), e)
+	tables := scratchTables(e)
+	defer tables.release()
+	inline := tables.size() <= maxInlineBytes
+	for _, t := range tables.list {
+		switch dst = wire.AppendUint(dst, t.Tally); {
+		case chunked != nil:
+			dst = wire.AppendUint(append(dst, tableChunked), chunked(t))
+		case inline && !allZero(t.Bytes()):
+			dst = append(append(dst, tableInline), t.Bytes()...)
+		default:
+			dst = append(dst, tableZeros)
+		}
+	}
+	endRecord(dst, body)
+	return dst
+}
+
+// appendHeader writes the header in place and then moves it up behind its length.
+func appendHeader(dst []byte, e *Entry) []byte {
+	start := len(dst)
+	dst = e.value.AppendHeader(dst)
+	var buf [10]byte
+	length := wire.AppendUint(buf[:0], uint64(len(dst)-start))
+	dst = append(dst, length...)
+	copy(dst[start+len(length):], dst[start:])
+	copy(dst[start:], length)
+	return dst
+}
+
+func allZero(b []byte) bool { return len(b) == 0 || b[0] == 0 && bytes.Equal(b[1:], b[:len(b)-1]) }

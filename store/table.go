@@ -1,0 +1,116 @@
+package store
+
+import (
+	"math/bits"
+
+	"winnow/internal/value"
+)
+
+// An Entry is a key and what it holds. It is good only while its lock is held.
+// The fields fill one cache line.
+type Entry struct {
+	next     *Entry
+	key      string
+	value    value.Value
+	deadline int64  // Unix milliseconds; 0 for none
+	hash     uint32 // of the key
+	epoch    uint32 // the latest snapshot that has no more need of this entry
+	slot     int32  // 1 + its index in the table's agenda; 0 if it is not there
+	shard    uint8
+	db       uint8
+}
+
+// entryOverhead is an Entry, its bucket and the rounding of its key.
+const entryOverhead = 64 + 12 + 8
+
+// Key returns the entry's name.
+func (e *Entry) Key() string { return e.key }
+
+// Value returns what the entry holds. To change it, use Tx.Update.
+func (e *Entry) Value() value.Value { return e.value }
+
+// Deadline returns when the entry expires, in Unix milliseconds, or 0 for never.
+func (e *Entry) Deadline() int64 { return e.deadline }
+
+// Size returns the bytes that the entry counts against the memory limit.
+func (e *Entry) Size() int64 { return keySize(len(e.key)) + value.Size(e.value) }
+
+func keySize(length int) int64 { return entryOverhead + int64(length) }
+
+// A table is one shard's part of one database: a chained hash table whose
+// buckets are in hash order. A hash therefore serves as a cursor that outlasts
+// any resizing, which a Go map cannot offer SCAN or a snapshot.
+type table struct {
+	buckets []*Entry
+	count   int
+	agenda  agenda
+}
+
+func (t *table) index(hash uint32) int { return int(uint64(hash) * uint64(len(t.buckets)) >> 32) }
+
+func (t *table) find(hash uint32, key []byte) *Entry {
+	if len(t.buckets) == 0 {
+		return nil
+	}
+	e := t.buckets[t.index(hash)]
+	for e != nil && (e.hash != hash || e.key != string(key)) {
+		e = e.next
+	}
+	return e
+}
+
+func (t *table) insert(e *Entry) {
+	if t.count++; t.count > len(t.buckets) {
+		t.resize(max(2*len(t.buckets), 2))
+	}
+	t.chain(e)
+}
+
+func (t *table) chain(e *Entry) {
+	head := &t.buckets[t.index(e.hash)]
+	e.next, *head = *head, e
+}
+
+func (t *table) remove(e *Entry) {
+	at := &t.buckets[t.index(e.hash)]
+	for *at != e {
+		at = &(*at).next
+	}
+	*at, e.next = e.next, nil
+	if t.count--; t.count < len(t.buckets)/8 {
+		t.resize(len(t.buckets) / 2)
+	}
+}
+
+func (t *table) resize(buckets int) {
+	old := t.buckets
+	t.buckets = make([]*Entry, buckets)
+	for _, e := range old {
+		for e != nil {
+			next := e.next
+			t.chain(e)
+			e = next
+		}
+	}
+}
+
+// endOfTable is the cursor after the last hash.
+const endOfTable = 1 << 32
+
+// walk visits the entries whose hash is at least cursor, a whole bucket at a
+// time, until it has seen limit of them. It returns where to go on from.
+func (t *table) walk(cursor uint64, limit int, visit func(*Entry)) (next uint64, seen int) {
+	if t.count == 0 {
+		return endOfTable, 0
+	}
+	i := t.index(uint32(cursor))
+	for ; i < len(t.buckets) && seen < limit; i++ {
+		for e := t.buckets[i]; e != nil; e = e.next {
+			if uint64(e.hash) >= cursor {
+				visit(e)
+				seen++
+			}
+		}
+	}
+	return uint64(i) << 32 >> bits.TrailingZeros(uint(len(t.buckets))), seen
+}

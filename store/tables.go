@@ -1,0 +1,31 @@
+package store
+
+import (
+	"sync"
+
+	"winnow/internal/slab"
+)
+
+// A tableList is a borrowed list of a value's tables. Saving a million keys
+// would otherwise make a million lists for the collector.
+type tableList struct{ list []*slab.Slab }
+
+var tableLists = sync.Pool{New: func() any { return new(tableList) }}
+
+func scratchTables(e *Entry) *tableList {
+	l := tableLists.Get().(*tableList)
+	l.list = e.value.AppendTables(l.list[:0])
+	return l
+}
+
+func (l *tableList) size() (size int64) {
+	for _, t := range l.list {
+		size += t.Size()
+	}
+	return size
+}
+
+func (l *tableList) release() {
+	clear(l.list)
+	tableLists.Put(l)
+}
