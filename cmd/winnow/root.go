@@ -26,6 +26,11 @@ func newRootCommand() *cobra.Command {
 		return fmt.Errorf("%w (see %s --help)", err, cmd.CommandPath())
 	})
 	root.AddCommand(
+		newPlanCommand(),
+		newLoadCommand(),
+		newDedupCommand(),
+		newBenchCommand(),
+		newMigrateCommand(),
 		newPingCommand(),
 		newVersionCommand(),
 	)

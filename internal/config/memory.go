@@ -29,10 +29,13 @@ func showSize(n int64) string { return strconv.FormatInt(n, 10) }
 var maxMemoryField = plain(func(c *Config) *int64 { return &c.MaxMemory },
 	func(text string) (int64, error) {
 		if strings.EqualFold(text, "auto") {
-			return machineMemory() / 4 * 3, nil
+			return AutoMemory(), nil
 		}
 		return parseSize(text)
 	}, showSize, sizeExample)
+
+// AutoMemory returns 75% of the container's limit or the machine's memory, or 0 if neither is known.
+func AutoMemory() int64 { return machineMemory() / 4 * 3 }
 
 var machineMemory = sync.OnceValue(func() int64 { return leastLimit(memlimit.FromCgroup, memlimit.FromSystem) })
 

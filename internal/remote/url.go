@@ -46,6 +46,18 @@ func Find(rawURL string) (Server, error) {
 	return s, nil
 }
 
+// FindAll is Find for a flag that can be repeated.
+func FindAll(rawURLs []string) (servers []Server, err error) {
+	if len(rawURLs) == 0 {
+		rawURLs = []string{""}
+	}
+	servers = make([]Server, len(rawURLs))
+	for i := 0; i < len(servers) && err == nil; i++ {
+		servers[i], err = Find(rawURLs[i])
+	}
+	return servers, err
+}
+
 // Parse reads a URL. A bare host:port stands for redis://host:port.
 func Parse(rawURL string) (Server, error) {
 	u, err := parseURL(strings.TrimSpace(rawURL))

@@ -1,0 +1,61 @@
+package main
+
+import (
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"winnow/internal/config"
+	"winnow/internal/dedup"
+	"winnow/internal/input"
+	"winnow/internal/quantity"
+	"winnow/internal/remote"
+)
+
+const dedupHelp = `Dedup prints each line the first time that it is seen, from files, gzip files or
+standard input (no FILE, or -). Lines are compared byte for byte.
+
+It remembers lines in a filter, which takes a few bytes for each however long
+they are. The price: A FALSE POSITIVE DROPS A NEW LINE. At most the share
+--error of the new lines is lost in this way. A repeated line is never printed.
+
+The filter grows past --capacity as needed. It lives in this process, or, with
+--key, on a server, where it remembers between runs and keeps the capacity and
+error rate that it was made with.
+
+` + urlHelp
+
+func newDedupCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "dedup [FILE...]",
+		Short: "Print each line the first time that it is seen",
+		Long:  dedupHelp,
+		Example: `  winnow dedup urls.txt > distinct.txt
+  winnow dedup --capacity 2G --error 1e-9 crawl-*.gz
+  tail -f events.log | winnow dedup --key events-seen`,
+	}
+	var (
+		job dedup.Job
+		key string
+	)
+	addParsed(cmd, &job.Capacity, "capacity", "10M", quantity.Capacity, "`number` of distinct lines expected")
+	addParsed(cmd, &job.Error, "error", "1e-6", quantity.Rate, "highest `rate` at which new lines are dropped")
+	addParsed(cmd, &key, "key", "", notEmpty, "remember lines in the filter at this `key` on a server")
+	url := cmd.Flags().String("url", "", urlUsage)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		job.Files = input.Files{Paths: args, Stdin: cmd.InOrStdin()}
+		job.Out, job.Notes = cmd.OutOrStdout(), cmd.ErrOrStderr()
+		switch {
+		case key == "" && *url != "":
+			return errors.New("--url needs --key, the name of the filter on that server")
+		case key == "":
+			return job.InMemory(config.AutoMemory())
+		}
+		server, err := remote.Find(*url)
+		if err != nil {
+			return err
+		}
+		return job.OnServer(cmd.Context(), server, key)
+	}
+	return cmd
+}

@@ -1,0 +1,104 @@
+package input
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+)
+
+// maxOpenQuote bounds the text that is held while a quoted cell spans lines.
+const maxOpenQuote = 4 << 20
+
+// A column emits one cell of each row of a table.
+type column struct {
+	format Format
+	out    batch
+	note   func(string)
+
+	layout  *layout // nil until enough of the file has been seen
+	held    []byte  // the start of the file, or of a row that is not whole yet
+	line    int     // on which held, or else the next block, starts
+	row     row
+	lacking int // rows with nothing in the column
+}
+
+func (c *column) read(r io.Reader) error {
+	err := textBlocks(r, func(block []byte) error { return c.take(block, false) })
+	if err == nil {
+		err = c.take(nil, true)
+	}
+	if c.lacking > 0 {
+		c.note(fmt.Sprintf("rows with nothing in the column: %d", c.lacking))
+	}
+	return err
+}
+
+func (c *column) take(text []byte, last bool) (err error) {
+	if len(c.held) > 0 || c.layout == nil {
+		c.held = append(c.held, text...)
+		text = c.held
+	}
+	if c.layout == nil {
+		sampled := len(text) >= maxOpenQuote || bytes.Count(text, newline) >= sampleLines
+		if !sampled && (!last || len(trim(text)) == 0) {
+			return nil
+		}
+		if text, err = c.start(text); err != nil {
+			return err
+		}
+	}
+	text, err = c.rows(text, last)
+	c.held = append(c.held[:0], text...)
+	return err
+}
+
+// start finds the layout, and returns the text from the first row of data on.
+func (c *column) start(text []byte) ([]byte, error) {
+	l, err := findLayout(text, c.format)
+	if err != nil {
+		return nil, Fault{err}
+	}
+	l.explain(c.note)
+	c.layout, c.line = &l, l.start.line
+	return text[l.start.offset:], nil
+}
+
+// rows emits the cells of the whole rows in text, and returns the rest.
+func (c *column) rows(text []byte, last bool) ([]byte, error) {
+	for len(text) > 0 {
+		rest, err := c.row.parse(text, c.layout.separator)
+		if errors.Is(err, errOpenQuote) && !last && len(text) < maxOpenQuote {
+			break
+		}
+		if err != nil {
+			return nil, faultf("line %d: %w", c.line, err)
+		}
+		if err := c.pick(); err != nil {
+			return nil, err
+		}
+		text, c.line = rest, c.line+c.row.lines
+	}
+	return text, c.out.flush()
+}
+
+func (c *column) pick() error {
+	l, filled := c.layout, c.row.filled()
+	switch {
+	case filled == 0:
+	case filled > l.width:
+		return faultf("line %d has %d cells where the table has %d: put quotes around a cell that holds %q",
+			c.line, filled, l.width, l.separator)
+	case l.index >= filled || len(c.row.cells[l.index]) == 0:
+		c.lacking++
+	case filled > 1 && l.isHeader(c.row.cells): // of a file that was joined on
+	default:
+		return c.out.add(c.row.cells[l.index])
+	}
+	return nil
+}
+
+func (l *layout) isHeader(cells [][]byte) bool {
+	return slices.EqualFunc(l.header, cells, func(name string, cell []byte) bool { return name == string(cell) })
+}

@@ -1,0 +1,138 @@
+package input
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"io"
+	"unicode"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/htmlindex"
+	utf16 "golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+)
+
+// marks are the byte order marks, UTF-32's before the UTF-16 one that it starts with.
+var marks = []struct {
+	bytes    string
+	encoding encoding.Encoding
+}{
+	{"\xef\xbb\xbf", nil},
+	{"\xff\xfe\x00\x00", utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM)},
+	{"\x00\x00\xfe\xff", utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM)},
+	{"\xff\xfe", utf16.UTF16(utf16.LittleEndian, utf16.IgnoreBOM)},
+	{"\xfe\xff", utf16.UTF16(utf16.BigEndian, utf16.IgnoreBOM)},
+}
+
+// ParseEncoding returns the encoding with that name.
+func ParseEncoding(name string) (encoding.Encoding, error) {
+	e, err := htmlindex.Get(name)
+	if err != nil || e == encoding.Replacement {
+		return nil, errors.New("must name an encoding, like windows-1252, utf-16le or shift_jis")
+	}
+	if e == utf16.UTF8 {
+		return encoding.Nop, nil // its decoder would replace bad bytes without a word
+	}
+	return e, nil
+}
+
+// decoded returns r as UTF-8 with line feeds. A byte order mark overrules the encoding given.
+func decoded(r io.Reader, given encoding.Encoding) io.Reader {
+	buffered := bufio.NewReader(r)
+	if given == nil {
+		given = unmarkedUTF16(buffered)
+	}
+	for _, mark := range marks {
+		if startsWith(buffered, mark.bytes) {
+			_, _ = buffered.Discard(len(mark.bytes)) // they are in the buffer
+			given = mark.encoding
+			break
+		}
+	}
+	if given == nil {
+		return &lineFeeds{r: buffered}
+	}
+	return &lineFeeds{r: given.NewDecoder().Reader(buffered)}
+}
+
+// unmarkedUTF16 knows UTF-16 by the zeros in every other byte of its Latin letters.
+func unmarkedUTF16(r *bufio.Reader) encoding.Encoding {
+	_, _ = r.Peek(2) // the next Read reports any error
+	head, _ := r.Peek(r.Buffered())
+	var zeros [2]int
+	for i, b := range head {
+		if b == 0 {
+			zeros[i%2]++
+		}
+	}
+	switch most := len(head) / 4; {
+	case zeros[0] == 0 && zeros[1] > most:
+		return utf16.UTF16(utf16.LittleEndian, utf16.IgnoreBOM)
+	case zeros[1] == 0 && zeros[0] > most:
+		return utf16.UTF16(utf16.BigEndian, utf16.IgnoreBOM)
+	}
+	return nil
+}
+
+// lineFeeds turns CR LF, and CR alone, into LF.
+type lineFeeds struct {
+	r       io.Reader
+	afterCR bool
+}
+
+func (l *lineFeeds) Read(p []byte) (int, error) {
+	n, err := l.r.Read(p)
+	if !l.afterCR && bytes.IndexByte(p[:n], '\r') < 0 {
+		return n, err
+	}
+	kept, afterCR := 0, l.afterCR
+	for _, b := range p[:n] {
+		skip := afterCR && b == '\n'
+		if afterCR = b == '\r'; afterCR {
+			b = '\n'
+		}
+		if !skip {
+			p[kept] = b
+			kept++
+		}
+	}
+	l.afterCR = afterCR
+	return kept, err
+}
+
+func isText(b []byte) bool { return utf8.Valid(b) && bytes.IndexByte(b, 0) < 0 }
+
+// textBlocks is blocks for text. It stops before a block that is not UTF-8: the
+// same word in two encodings would be two items, and one of them never found.
+func textBlocks(r io.Reader, use func(block []byte) error) error {
+	number := 1
+	return blocks(r, func(block []byte) error {
+		if !isText(block) {
+			return notText(block, number)
+		}
+		number += bytes.Count(block, newline)
+		return use(block)
+	})
+}
+
+func notText(block []byte, number int) error {
+	for line := range bytes.Lines(block) {
+		if block = line; !isText(line) {
+			break
+		}
+		number++
+	}
+	return faultf("line %d is not UTF-8 text (%.40q): name the file's --encoding, such as windows-1252, "+
+		"or take its lines byte for byte with --exact", number, trim(block))
+}
+
+// trim removes what cannot be seen from both ends: spaces, the byte order mark
+// of a file that was joined on, and the Ctrl-Z with which DOS ended a file.
+func trim(b []byte) []byte {
+	if n := len(b); n > 0 && b[0]-'!' <= '~'-'!' && b[n-1]-'!' <= '~'-'!' {
+		return b
+	}
+	return bytes.TrimFunc(b, func(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\x1a' })
+}
