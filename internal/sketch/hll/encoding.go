@@ -1,0 +1,97 @@
+package hll
+
+import (
+	"encoding/binary"
+	"math"
+
+	"winnow/internal/slab"
+	"winnow/internal/value"
+	"winnow/internal/wire"
+)
+
+// Type is the layout of a Sketch. Redis keeps a HyperLogLog in a string.
+var Type = &value.Type{ID: 18, Name: "string", Decode: decode}
+
+// The first byte of a header.
+const (
+	sparse = iota
+	dense
+)
+
+// Type implements value.Value.
+func (s *Sketch) Type() *value.Type { return Type }
+
+// Overhead implements value.Value.
+func (s *Sketch) Overhead() int64 {
+	if s.table != nil {
+		return baseOverhead + denseOverhead
+	}
+	return baseOverhead + 4*int64(cap(s.marks))
+}
+
+// AppendTables implements value.Value.
+func (s *Sketch) AppendTables(dst []*slab.Slab) []*slab.Slab {
+	if s.table == nil {
+		return dst
+	}
+	return append(dst, s.table)
+}
+
+// AppendHeader implements value.Value.
+func (s *Sketch) AppendHeader(dst []byte) []byte {
+	if s.table != nil {
+		return append(dst, dense)
+	}
+	dst = wire.AppendUint(append(dst, sparse), uint64(len(s.marks)))
+	var last mark
+	for _, m := range s.marks {
+		dst, last = wire.AppendUint(dst, uint64(m-last)), m
+	}
+	return dst
+}
+
+func decode(header []byte, pool *slab.Pool) (value.Value, error) {
+	r, s := wire.NewReader(header), new(Sketch)
+	form := r.Byte()
+	if form != dense {
+		r.Require(form == sparse)
+		s.marks = readMarks(r)
+	}
+	err := r.End()
+	if err == nil && form == dense {
+		s.table, err = pool.New(registers / 8)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+func readMarks(r *wire.Reader) []mark {
+	n := r.Count(maxMarks)
+	marks := make([]mark, n, capacityFor(n))
+	var last mark
+	for i := range marks {
+		marks[i] = last + mark(r.Count(math.MaxUint32))
+		r.Require(marks[i] > last && marks[i].valid())
+		last = marks[i]
+	}
+	return marks
+}
+
+// Apply implements value.Value.
+func (s *Sketch) Apply(log []byte, pool *slab.Pool) error {
+	for len(log) >= 4 {
+		m := mark(binary.LittleEndian.Uint32(log))
+		switch log = log[4:]; {
+		case m.valid():
+			s.insert(m, pool)
+		case m == 0 && len(log) >= registers:
+			s.raiseAll(log[:registers], pool)
+			log = log[registers:]
+		default:
+			return wire.ErrMalformed
+		}
+	}
+	return wire.NewReader(log).End()
+}

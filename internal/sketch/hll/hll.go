@@ -1,0 +1,160 @@
+// Package hll is HyperLogLog (Flajolet, Fusy, Gandouet and Meunier, 2007), which
+// tells how many distinct items came.
+//
+// The top 14 bits of an item's hash pick a register. The register keeps the
+// highest rank that it has seen: the place of the first 1 among the other bits.
+// A small sketch is sparse: it lists marks, which keep enough of each hash for
+// the count to be all but exact (as in Heule, Nunkesser and Hall, 2013).
+//
+//	hash   | register: 14 | 0 0 0 1 . . . 50 bits in all |   rank 4
+//	mark   | register: 14 | the next 12 bits | rank: 6 |
+//
+//	header  0, the number of marks and their rising differences (varints); or 1 when dense
+//	table   none while sparse, then one byte for each register
+//	log     each mark that changed the sketch (4 bytes); or a mark of 0 and the
+//	        registers of a dense sketch that was merged in
+//
+// The state depends on the set of items alone, not on their order or on merges.
+package hll
+
+import (
+	"encoding/binary"
+	"math/bits"
+	"slices"
+	"sync/atomic"
+
+	"winnow/internal/slab"
+	"winnow/internal/value"
+)
+
+const (
+	precision = 14
+	registers = 1 << precision
+	maxRank   = 64 - precision + 1
+	// maxMarks is the longest sparse list, which takes half as much as the registers.
+	maxMarks = registers / 8
+	minMarks = 4
+
+	baseOverhead  = 48
+	denseOverhead = 160
+)
+
+// A Sketch is a HyperLogLog. Its zero value is empty.
+type Sketch struct {
+	marks []mark     // rising; nil once dense
+	table *slab.Slab // nil while sparse
+
+	// Readers fill these in. The census is made late because tables are filled after Decode.
+	census atomic.Pointer[census] // writers keep it up to date
+	count  atomic.Int64           // writers set it to 0, for unknown
+}
+
+type mark uint32
+
+func markOf(hash uint64) mark {
+	rank := min(bits.LeadingZeros64(hash<<precision)+1, maxRank)
+	return mark(hash>>32)&^63 | mark(rank)
+}
+
+func (m mark) register() int { return int(m >> (32 - precision)) }
+func (m mark) rank() byte    { return byte(m & 63) }
+func (m mark) valid() bool   { return m.rank() >= 1 && m.rank() <= maxRank }
+
+// New returns an empty sketch.
+func New(pool *slab.Pool) (*Sketch, error) {
+	if err := pool.Room(baseOverhead); err != nil {
+		return nil, err
+	}
+	return new(Sketch), nil
+}
+
+// Bytes returns the size of the marks or of the registers.
+func (s *Sketch) Bytes() int64 {
+	if s.table != nil {
+		return registers
+	}
+	return 4 * int64(len(s.marks))
+}
+
+// Add adds items, all or none, and reports whether that changed the sketch.
+func (s *Sketch) Add(items [][]byte, e *value.Edit) (bool, error) {
+	if err := s.room(len(items), e.Pool); err != nil {
+		return false, err
+	}
+	logged := len(e.Log)
+	for _, item := range items {
+		s.record(markOf(value.Hash(item, 0)), e)
+	}
+	return len(e.Log) > logged, nil
+}
+
+// room refuses unless n more marks would fit, were they all new.
+func (s *Sketch) room(n int, pool *slab.Pool) error {
+	switch n += len(s.marks); {
+	case s.table != nil || n <= cap(s.marks):
+		return nil
+	case n > maxMarks:
+		return pool.Room(registers + denseOverhead - 4*int64(cap(s.marks)))
+	default:
+		return pool.Room(4 * int64(capacityFor(n)-cap(s.marks)))
+	}
+}
+
+// capacityFor makes a sketch's size depend on its marks, not on how they came.
+func capacityFor(marks int) int {
+	if marks == 0 {
+		return 0
+	}
+	return max(minMarks, 1<<bits.Len(uint(marks-1)))
+}
+
+func (s *Sketch) record(m mark, e *value.Edit) {
+	if s.insert(m, e.Pool) {
+		e.Log = binary.LittleEndian.AppendUint32(e.Log, uint32(m))
+	}
+}
+
+// insert reports whether m changed the sketch. The caller has asked for room.
+func (s *Sketch) insert(m mark, pool *slab.Pool) bool {
+	if s.table != nil {
+		return s.raise(m.register(), m.rank())
+	}
+	i, found := slices.BinarySearch(s.marks, m)
+	switch n := len(s.marks); {
+	case found:
+		return false
+	case n == maxMarks:
+		s.densify(pool)
+		s.raise(m.register(), m.rank())
+		return true
+	case n == cap(s.marks):
+		s.marks = append(make([]mark, 0, capacityFor(n+1)), s.marks...)
+	}
+	s.marks = slices.Insert(s.marks, i, m)
+	return true
+}
+
+// densify turns marks into registers. The caller has asked for room, so that
+// no command is refused halfway.
+func (s *Sketch) densify(pool *slab.Pool) {
+	granted := slab.Pool{Budget: pool.Budget, Unchecked: true}
+	s.table, _ = granted.New(registers / 8) // a small, unchecked slab is never refused
+	for _, m := range s.marks {
+		s.raise(m.register(), m.rank())
+	}
+	s.marks = nil
+}
+
+func (s *Sketch) raise(register int, rank byte) bool {
+	old := s.table.Bytes()[register]
+	if rank <= old {
+		return false
+	}
+	s.table.WritableBytes(register, register+1)[0] = rank
+	if c := s.census.Load(); c != nil {
+		c[min(old, maxRank)]--
+		c[min(rank, maxRank)]++
+		s.count.Store(0)
+	}
+	return true
+}

@@ -1,0 +1,99 @@
+package hll
+
+import (
+	"encoding/binary"
+
+	"winnow/internal/slab"
+	"winnow/internal/value"
+)
+
+// CountUnion estimates the number of items that are in any of the sketches.
+func CountUnion(sketches []*Sketch) int64 { return union(sketches).Count() }
+
+// Merge adds the items of the sources, which may include s.
+func (s *Sketch) Merge(sources []*Sketch, e *value.Edit) error {
+	u := union(sources)
+	incoming := len(u.marks)
+	if u.table != nil {
+		incoming = maxMarks + 1
+	}
+	if err := s.room(incoming, e.Pool); err != nil {
+		return err
+	}
+	for _, m := range u.marks {
+		s.record(m, e)
+	}
+	if u.table != nil && s.raiseAll(u.table.Bytes(), e.Pool) {
+		e.Log = append(binary.LittleEndian.AppendUint32(e.Log, 0), u.table.Bytes()...)
+	}
+	return nil
+}
+
+// union returns a sketch that is charged to no budget, for use within one command.
+func union(sketches []*Sketch) *Sketch {
+	u, scratch := new(Sketch), slab.NewPool(0)
+	seen := map[*Sketch]bool{} // naming a sketch many times adds no work
+	for _, s := range sketches {
+		if !seen[s] {
+			seen[s] = true
+			u.absorb(s, scratch)
+		}
+	}
+	return u
+}
+
+// absorb is for a union alone: it keeps neither a census nor a set capacity.
+func (s *Sketch) absorb(source *Sketch, scratch *slab.Pool) {
+	if s.table == nil && source.table == nil {
+		if s.marks = mergeMarks(s.marks, source.marks); len(s.marks) > maxMarks {
+			s.densify(scratch)
+		}
+		return
+	}
+	for _, m := range source.marks {
+		s.raise(m.register(), m.rank())
+	}
+	if source.table != nil {
+		if s.table == nil {
+			s.densify(scratch)
+		}
+		words := s.table.Writable(0, s.table.Len())
+		for i, word := range source.table.Words() {
+			words[i] = maxBytes(words[i], word)
+		}
+	}
+}
+
+// maxBytes returns the greater of each pair of bytes, all below 128.
+func maxBytes(a, b uint64) uint64 {
+	const tops = 0x8080808080808080
+	keepA := ((a | tops) - b) & tops >> 7 * 0xff
+	return a&keepA | b&^keepA
+}
+
+func mergeMarks(a, b []mark) []mark {
+	merged := make([]mark, 0, len(a)+len(b))
+	for len(a) > 0 && len(b) > 0 {
+		least := min(a[0], b[0])
+		merged = append(merged, least)
+		if a[0] == least {
+			a = a[1:]
+		}
+		if b[0] == least {
+			b = b[1:]
+		}
+	}
+	return append(append(merged, a...), b...)
+}
+
+// raiseAll reports whether the registers of a dense sketch changed s.
+func (s *Sketch) raiseAll(ranks []byte, pool *slab.Pool) bool {
+	changed := s.table == nil
+	if changed {
+		s.densify(pool)
+	}
+	for register, rank := range ranks {
+		changed = s.raise(register, rank) || changed
+	}
+	return changed
+}

@@ -1,0 +1,83 @@
+package topk
+
+import (
+	"winnow/internal/slab"
+	"winnow/internal/value"
+	"winnow/internal/wire"
+)
+
+// Type is the layout of a Sketch.
+var Type = &value.Type{ID: 17, Name: "TopK-TYPE", Decode: decode}
+
+// Type implements value.Value.
+func (s *Sketch) Type() *value.Type { return Type }
+
+// Overhead implements value.Value.
+func (s *Sketch) Overhead() int64 { return emptyOverhead(s.shape.K) + s.list.bytes }
+
+// emptyOverhead counts the Sketch and, for each place, its share of the heap and the map.
+func emptyOverhead(k uint64) int64 { return 640 + maxReused + 88*int64(k) }
+
+// AppendTables implements value.Value.
+func (s *Sketch) AppendTables(dst []*slab.Slab) []*slab.Slab { return append(dst, &s.table) }
+
+// AppendHeader implements value.Value.
+func (s *Sketch) AppendHeader(dst []byte) []byte {
+	dst = wire.AppendUint(wire.AppendUint(wire.AppendUint(dst, s.shape.K), s.shape.Width), s.shape.Depth)
+	dst = wire.AppendWord(wire.AppendFloat(dst, s.shape.Decay), s.wear.dice)
+	for _, p := range s.list.heap {
+		if dst = wire.AppendUint(dst, uint64(p.count)); p.count > 0 {
+			dst = wire.AppendBytes(dst, p.item)
+		}
+	}
+	return dst
+}
+
+func decode(header []byte, pool *slab.Pool) (value.Value, error) {
+	r := wire.NewReader(header)
+	shape, dice := Shape{K: r.Uint(), Width: r.Uint(), Depth: r.Uint(), Decay: r.Float()}, r.Word()
+	if r.Require(shape.K <= uint64(r.Len())); r.Err() != nil {
+		return nil, r.Err()
+	}
+	s, err := New(shape, pool)
+	if err != nil {
+		return nil, err
+	}
+	s.wear.dice = dice
+	if s.list.read(r); r.End() != nil {
+		value.Free(s, pool)
+		return nil, r.Err()
+	}
+	return s, nil
+}
+
+func (l *list) read(r *wire.Reader) {
+	for i, p := range l.heap {
+		p.count = uint32(r.Count(maxCount))
+		r.Require(p.count >= l.heap[(i-1)/2].count)
+		if p.count > 0 {
+			item := r.Bytes()
+			hash := value.Hash(item, 0)
+			r.Require(l.byHash[hash] == nil)
+			l.fill(p, hash, item)
+		}
+	}
+}
+
+// Apply implements value.Value.
+func (s *Sketch) Apply(log []byte, _ *slab.Pool) error {
+	r := wire.NewReader(log)
+	for r.Len() > 0 {
+		hash, increment := r.Word(), r.Count(MaxIncrement)
+		if r.Require(increment > 0); r.Err() != nil {
+			break
+		}
+		if count, joins := s.add(hash, uint32(increment)); joins {
+			item := r.Bytes()
+			if r.Require(value.Hash(item, 0) == hash); r.Err() == nil {
+				s.list.replaceLeast(hash, item, count)
+			}
+		}
+	}
+	return r.Err()
+}

@@ -1,0 +1,176 @@
+// Package topk is HeavyKeeper (Gong, Yang and others, 2018), which tells which
+// items came most often.
+//
+// An item has one bucket in each row. It adds to the buckets that it owns, and
+// wears down those that others own, the less the higher their counts are. So
+// frequent items keep their buckets, and an estimate errs low. A list holds the
+// k items with the highest estimates, and counts them exactly while they stay.
+//
+//	           width buckets
+//	row 0  | . . a:90 . c:1 . . |        list  a:93 b:41
+//	row 1  | b:40 . . . a:88 .  |
+//
+//	header  k, width, depth (varints), decay (float), the state of the dice (word),
+//	        then for each place of the list: a count (varint) and, unless 0, an item
+//	table   the rows end to end; a bucket is a word, fingerprint above count
+//	log     for each add: the item's hash (word), the increment (varint) and, if
+//	        that puts it on the list, the item
+package topk
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"math/bits"
+
+	"winnow/internal/slab"
+	"winnow/internal/value"
+	"winnow/internal/wire"
+)
+
+// The limits. They bound the work for one item, and for one reading of the list.
+const (
+	MaxK         = 100_000
+	MaxWidth     = math.MaxUint32
+	MaxDepth     = 256
+	MaxIncrement = 100_000
+
+	maxCount = math.MaxUint32 // a count stops here
+)
+
+// The refusals. Running out of memory wraps slab.ErrNoMemory.
+var (
+	ErrSize  = fmt.Errorf("k is at most %d and depth at most %d", MaxK, MaxDepth)
+	ErrDecay = errors.New("the decay must be above 0 and at most 1")
+)
+
+// A Shape is the settings of a sketch.
+type Shape struct {
+	K, Width, Depth uint64
+	// Decay to the power of a bucket's count is the chance that another item takes one off it.
+	Decay float64
+}
+
+// ShapeFor returns a shape that finds the top k of a skewed stream.
+func ShapeFor(k uint64) Shape {
+	return Shape{K: k, Width: 8 * max(k, 32), Depth: 4, Decay: 0.9}
+}
+
+func (s Shape) check() error {
+	switch {
+	case min(s.K, s.Width, s.Depth) == 0 || s.K > MaxK || s.Width > MaxWidth || s.Depth > MaxDepth:
+		return ErrSize
+	case s.Decay > 0 && s.Decay <= 1:
+		return nil
+	default:
+		return ErrDecay
+	}
+}
+
+// A Sketch is a HeavyKeeper with its list.
+type Sketch struct {
+	shape Shape
+	wear  wear
+	list  list
+	table slab.Slab
+}
+
+// New returns an empty sketch.
+func New(shape Shape, pool *slab.Pool) (*Sketch, error) {
+	if err := shape.check(); err != nil {
+		return nil, err
+	}
+	words := int(shape.Width * shape.Depth)
+	if err := pool.Room(emptyOverhead(shape.K) + 8*int64(words)); err != nil {
+		return nil, err
+	}
+	s := &Sketch{shape: shape, wear: newWear(shape.Decay), list: newList(shape.K)}
+	if err := pool.Init(&s.table, words); err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+// Shape returns the settings of s.
+func (s *Sketch) Shape() Shape { return s.shape }
+
+// Room refuses unless items would fit, were they all to join the list. Ask it
+// before Add, so that no command is refused halfway.
+func (s *Sketch) Room(items [][]byte, pool *slab.Pool) error {
+	var size int64
+	for _, item := range items {
+		size += int64(capacityFor(item))
+	}
+	return pool.Room(size)
+}
+
+// Add counts item increment times, which is at most MaxIncrement. If that
+// pushes another item off the list it returns that item, which is good until
+// the next change; otherwise nil.
+func (s *Sketch) Add(item []byte, increment uint32, e *value.Edit) (expelled []byte) {
+	if increment == 0 {
+		return nil
+	}
+	hash := value.Hash(item, 0)
+	e.Log = wire.AppendUint(wire.AppendWord(e.Log, hash), uint64(increment))
+	count, joins := s.add(hash, increment)
+	if !joins {
+		return nil
+	}
+	e.Log = wire.AppendBytes(e.Log, item)
+	return s.list.replaceLeast(hash, item, count)
+}
+
+// add returns the item's estimate, and whether that earns it a place on the list.
+func (s *Sketch) add(hash uint64, increment uint32) (count uint32, joins bool) {
+	for row := range s.shape.Depth {
+		count = max(count, s.hit(s.place(hash, row), uint32(hash), increment))
+	}
+	if e := s.list.byHash[hash]; e != nil {
+		s.list.raise(e, max(count, addCounts(e.count, increment)))
+		return e.count, false
+	}
+	return count, count > 0 && count >= s.list.least()
+}
+
+func (s *Sketch) place(hash, row uint64) int {
+	column, _ := bits.Mul64(value.Mix(hash+row*value.Golden), s.shape.Width)
+	return int(row*s.shape.Width + column)
+}
+
+// hit returns the count of bucket i if the fingerprint now owns it, or else 0.
+func (s *Sketch) hit(i int, fingerprint, increment uint32) uint32 {
+	bucket := s.table.Words()[i]
+	count := uint32(bucket)
+	if count == 0 || uint32(bucket>>32) == fingerprint {
+		count = addCounts(count, increment)
+	} else if lost, spare := s.wear.strike(count, increment); lost == count {
+		count = 1 + spare // the blow that empties a bucket also takes it
+	} else {
+		if lost > 0 {
+			s.table.Set(i, bucket-uint64(lost))
+		}
+		return 0
+	}
+	s.table.Set(i, uint64(fingerprint)<<32|uint64(count))
+	return count
+}
+
+func addCounts(a, b uint32) uint32 { return a + min(b, maxCount-a) }
+
+// Listed reports whether item is on the list.
+func (s *Sketch) Listed(item []byte) bool { return s.list.byHash[value.Hash(item, 0)] != nil }
+
+// Count estimates how often item came.
+func (s *Sketch) Count(item []byte) (count uint32) {
+	hash := value.Hash(item, 0)
+	if e := s.list.byHash[hash]; e != nil {
+		return e.count
+	}
+	for row := range s.shape.Depth {
+		if bucket := s.table.Words()[s.place(hash, row)]; uint32(bucket>>32) == uint32(hash) {
+			count = max(count, uint32(bucket))
+		}
+	}
+	return count
+}
