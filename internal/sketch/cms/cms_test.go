@@ -49,7 +49,8 @@ func TestAbsurdSizesAreRefused(t *testing.T) {
 }
 
 func TestEstimatesKeepTheirBounds(t *testing.T) {
-	const items, events = 20_000, 200_000
+	const items = 20_000
+	events := sketchtest.Trials(200_000)
 	r := sketchtest.Rand(1)
 	for name, draw := range map[string]func() int{
 		"zipf":    sketchtest.Zipf(r, items),

@@ -47,7 +47,7 @@ func checkErrors(t *testing.T, n int, counts []int64) {
 func TestErrorOnRealItems(t *testing.T) {
 	sizes := []int{1, 10, 1000, maxMarks, maxMarks + 9, 10_000, 40_000, 100_000}
 	counts, e := make([][]int64, len(sizes)), sketchtest.NewEdit()
-	for trial := range uint64(40) {
+	for trial := range uint64(sketchtest.Trials(100)) {
 		s, n, item := new(Sketch), 0, [][]byte{nil}
 		for i, size := range sizes {
 			for ; n < size; n++ {
@@ -76,7 +76,7 @@ func drawn(r *rand.Rand, n int) *census {
 func TestErrorOfManyLargeSketches(t *testing.T) {
 	r := sketchtest.Rand(1)
 	for _, n := range []int{1e6, 1e7, 1e8, 1e12} {
-		counts := make([]int64, 500)
+		counts := make([]int64, sketchtest.Trials(500))
 		for i := range counts {
 			counts[i] = drawn(r, n).estimate()
 		}
@@ -85,12 +85,8 @@ func TestErrorOfManyLargeSketches(t *testing.T) {
 }
 
 func TestAHundredMillionHashes(t *testing.T) {
-	last := int(1e8)
-	if testing.Short() || sketchtest.Race {
-		last = 1e6
-	}
 	s, pool, fed := new(Sketch), slab.NewPool(0), 0
-	for n := int(1e5); n <= last; n *= 10 {
+	for n := int(1e5); n <= sketchtest.Trials(1e8); n *= 10 {
 		for ; fed < n; fed++ {
 			s.insert(markOf(value.Mix(uint64(fed))), pool)
 		}

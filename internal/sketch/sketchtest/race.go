@@ -2,5 +2,4 @@
 
 package sketchtest
 
-// Race is whether the race detector is on, under which long tests do less.
-const Race = true
+const race = true

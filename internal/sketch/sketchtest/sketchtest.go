@@ -21,6 +21,14 @@ func NewEdit() *value.Edit { return &value.Edit{Pool: slab.NewPool(0)} }
 // Rand returns numbers that depend on the seed alone.
 func Rand(seed uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, seed)) }
 
+// Trials returns n, or a tenth of it under the race detector, which is that much slower.
+func Trials(n int) int {
+	if race {
+		return (n + 9) / 10
+	}
+	return n
+}
+
 // Item returns the i-th of a series of distinct items.
 func Item(i int) []byte { return strconv.AppendInt([]byte("item:"), int64(i), 10) }
 

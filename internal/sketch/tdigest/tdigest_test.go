@@ -47,10 +47,7 @@ var distributions = map[string]func(*rand.Rand) float64{
 }
 
 func TestRankError(t *testing.T) {
-	sizes := []int{2_500, 30_000, 300_000}
-	if sketchtest.Race {
-		sizes = sizes[:2]
-	}
+	sizes := []int{2_500, 20_000, sketchtest.Trials(300_000)}
 	for name, draw := range distributions {
 		for _, n := range sizes {
 			r := sketchtest.Rand(uint64(n))

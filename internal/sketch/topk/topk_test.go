@@ -18,11 +18,7 @@ var item = sketchtest.Item
 func newSketch(shape Shape) *Sketch { return sketchtest.Must(New(shape, slab.NewPool(0))) }
 
 func TestTheDefaultShapeFindsTheTop(t *testing.T) {
-	seeds := uint64(3)
-	if sketchtest.Race {
-		seeds = 1
-	}
-	for seed := range seeds {
+	for seed := range uint64(sketchtest.Trials(3)) {
 		for _, k := range []int{10, 100, 1000} {
 			found, worst := findTop(k, seed)
 			t.Logf("k = %d: found %d, counts within %.2f%%", k, found, 100*worst)
