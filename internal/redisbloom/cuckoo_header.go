@@ -28,8 +28,17 @@ type CuckooHeader struct {
 	BucketSize, MaxIterations, Expansion uint16
 }
 
-// ParseCuckooHeader reads what Append wrote, without checking the fields.
-func ParseCuckooHeader(header []byte) (CuckooHeader, error) {
+// CuckooBodySize returns how many bytes follow header in a cuckoo filter's dump.
+func CuckooBodySize(header []byte) (int64, error) {
+	h, err := parseCuckoo(header)
+	if err != nil {
+		return 0, err
+	}
+	sizes, err := h.LayerSizes()
+	return sum(sizes), err
+}
+
+func parseCuckoo(header []byte) (CuckooHeader, error) {
 	if len(header) != binary.Size(CuckooHeader{}) {
 		return CuckooHeader{}, ErrNotHeader
 	}
@@ -84,7 +93,7 @@ func (h CuckooHeader) layerSize(i int) (int64, error) {
 }
 
 func decodeCuckoo(header []byte, pool *slab.Pool) (value.Value, error) {
-	h, err := ParseCuckooHeader(header)
+	h, err := parseCuckoo(header)
 	if err != nil {
 		return nil, err
 	}

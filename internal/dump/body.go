@@ -1,0 +1,149 @@
+package dump
+
+import (
+	"encoding/binary"
+	"slices"
+
+	"winnow/internal/redisbloom"
+	"winnow/internal/slab"
+	"winnow/internal/value"
+	"winnow/internal/wire"
+)
+
+const (
+	tallySize = 8
+	// A piece starts at a multiple of stride, so that an iterator can say where.
+	stride = 64 << 10
+	// A piece ends once it is this long, or has read that much: a step holds the key's read lock.
+	maxPiece, maxRead = 4 << 20, 32 << 20
+)
+
+// RedisChunkSize is where RedisBloom cuts a layer.
+const RedisChunkSize = 16 << 20
+
+// A layout says where each table starts in a dump's body, and last where the body ends.
+type layout []int64
+
+func layoutOf(v value.Value) layout {
+	l := layout{0}
+	if imported, ok := v.(redisbloom.Filter); ok {
+		for _, size := range imported.LayerSizes() {
+			l = append(l, l.size()+size)
+		}
+		return l
+	}
+	for _, t := range value.Tables(v) {
+		l = append(l, l.size()+t.Size()+tallySize)
+	}
+	return l
+}
+
+func (l layout) size() int64 { return l[len(l)-1] }
+
+// table returns the number of the table that holds a position before the end.
+func (l layout) table(position int64) int {
+	i, _ := slices.BinarySearch(l, position+1)
+	return i - 1
+}
+
+// A body is tables as a dump lays them out.
+type body struct {
+	layout
+	tables []*slab.Slab
+}
+
+// redisChunkAt returns, without copying, the chunk that RedisBloom would send from a position.
+func (b body) redisChunkAt(from int64) []byte {
+	i := b.table(from)
+	return b.tables[i].Bytes()[from-b.layout[i]:][:min(b.layout[i+1]-from, RedisChunkSize)]
+}
+
+// appendPiece appends the piece that starts at from, and returns where it ends.
+func (b body) appendPiece(dst []byte, from int64) (piece []byte, to int64) {
+	w := runWriter{out: wire.AppendWord(wire.AppendWord(dst, uint64(from)), 0)}
+	start := len(w.out)
+	for to = from; to < b.size() && to-from < maxRead && len(w.out) < maxPiece; {
+		end := min(to+stride, b.size())
+		b.writeRuns(&w, to, end)
+		to = end
+	}
+	binary.LittleEndian.PutUint64(w.out[start-8:], uint64(to))
+	if w.zeros > 0 {
+		w.literal(nil)
+	}
+	return w.out, to
+}
+
+func (b body) writeRuns(w *runWriter, from, to int64) {
+	for i := b.table(from); b.layout[i] < to; i++ {
+		t, start := b.tables[i], b.layout[i]
+		w.words(t.Words()[max(from-start, 0)/8 : min(to-start, t.Size())/8])
+		if b.layout[i+1] <= to {
+			w.literal(wire.AppendWord(nil, t.Tally))
+		}
+	}
+}
+
+type runWriter struct {
+	out   []byte
+	zeros uint64 // bytes passed since the last run
+}
+
+func (w *runWriter) words(words []uint64) {
+	for len(words) > 0 {
+		zeros := slices.IndexFunc(words, func(word uint64) bool { return word != 0 })
+		if zeros < 0 {
+			w.zeros += 8 * uint64(len(words))
+			return
+		}
+		w.zeros, words = w.zeros+8*uint64(zeros), words[zeros:]
+		length := slices.Index(words, 0)
+		if length < 0 {
+			length = len(words)
+		}
+		w.literal(slab.AsBytes(words[:length]))
+		words = words[length:]
+	}
+}
+
+func (w *runWriter) literal(data []byte) {
+	w.out, w.zeros = wire.AppendBytes(wire.AppendUint(w.out, w.zeros), data), 0
+}
+
+// appendRawPiece appends a piece of one run.
+func appendRawPiece(dst []byte, s span, data []byte) []byte {
+	w := runWriter{out: wire.AppendWord(wire.AppendWord(dst, uint64(s.from)), uint64(s.to))}
+	w.literal(data)
+	return w.out
+}
+
+// readPiece reads one piece and gives the bytes of each run to put. It fails r if they do not fit.
+func (b body) readPiece(r *wire.Reader, put func(t *slab.Slab, offset int64, data []byte)) span {
+	s := span{int64(r.Word()), int64(r.Word())}
+	r.Require(0 <= s.from && s.from < s.to && s.to <= b.size())
+	for at := s.from; at < s.to && r.Err() == nil; {
+		at += int64(r.Count(int(s.to - at)))
+		if data := r.Take(r.Count(int(s.to - at))); len(data) > 0 {
+			i := b.table(at)
+			if r.Require(b.fits(i, at, int64(len(data)))); r.Err() == nil {
+				put(b.tables[i], at-b.layout[i], data)
+			}
+			at += int64(len(data))
+		}
+	}
+	return s
+}
+
+// fits reports whether a run lies within table i's words, or is exactly its Tally.
+func (b body) fits(i int, at, length int64) bool {
+	offset, size := at-b.layout[i], b.tables[i].Size()
+	return at+length <= b.layout[i+1] && (offset+length <= size || offset == size && length == tallySize)
+}
+
+func store(t *slab.Slab, offset int64, data []byte) {
+	if offset == t.Size() {
+		t.Tally = binary.LittleEndian.Uint64(data)
+		return
+	}
+	copy(t.WritableBytes(int(offset), int(offset)+len(data)), data)
+}

@@ -1,0 +1,223 @@
+package dump
+
+import (
+	"bytes"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"slices"
+
+	"winnow/internal/redisbloom"
+	"winnow/internal/slab"
+	"winnow/internal/value"
+	"winnow/internal/wire"
+)
+
+// The IDs of the half-loaded filters of each family.
+const (
+	standardDraftID = 7
+	countingDraftID = 8
+)
+
+var (
+	errSecondHeader = errors.New("the key holds a half-loaded filter: DEL it before sending another header")
+	errOtherDump    = errors.New("the chunk belongs to another dump than the filter's header")
+	errScattered    = fmt.Errorf("the chunks so far leave %d gaps, which is the limit: send those next to them first", maxSpans)
+)
+
+// A Family is the filters that one LOADCHUNK command takes.
+type Family struct {
+	// Draft is the type of its half-loaded filters. Their header is
+	//
+	//	dump id 16 | type id 1 | length | the filter's header | the spans that have arrived
+	Draft *value.Type
+
+	imported *value.Type
+	own      []*value.Type
+}
+
+// Standard returns the family of the BF commands, given winnow's own types in it.
+func Standard(own ...*value.Type) *Family {
+	return newFamily(standardDraftID, redisbloom.BloomType, own)
+}
+
+// Counting returns the family of the CF commands, given winnow's own types in it.
+func Counting(own ...*value.Type) *Family {
+	return newFamily(countingDraftID, redisbloom.CuckooType, own)
+}
+
+func newFamily(draftID byte, imported *value.Type, own []*value.Type) *Family {
+	f := &Family{imported: imported, own: own}
+	f.Draft = &value.Type{ID: draftID, Name: imported.Name, Decode: f.decodeDraft}
+	return f
+}
+
+// A Draft is a filter of which some bytes have yet to arrive. Its log is pieces, end to end.
+type Draft struct {
+	family   *Family
+	id       id
+	filter   value.Value
+	body     body
+	received spans
+}
+
+var _ value.Draft = (*Draft)(nil)
+
+func newID() (of id) {
+	_, _ = rand.Read(of[:]) // never fails
+	return of
+}
+
+// Begin returns the draft that a dump's header describes, with tables of zeros.
+func (f *Family) Begin(iterator int64, data []byte, pool *slab.Pool) (*Draft, error) {
+	if !IsOwn(iterator, data) {
+		if iterator != 1 {
+			return nil, ErrNoHeader
+		}
+		return f.newDraft(id{}, f.imported.ID, data, pool)
+	}
+	c, err := parseChunk(data)
+	if err != nil {
+		return nil, err
+	}
+	if c.kind != kindHeader {
+		return nil, ErrNoHeader
+	}
+	return f.beginOwn(c, pool)
+}
+
+func (f *Family) beginOwn(c chunk, pool *slab.Pool) (*Draft, error) {
+	r := wire.NewReader(c.content)
+	typeID, size := r.Byte(), r.Word()
+	d, err := f.newDraft(c.id, typeID, r.Take(r.Len()), pool)
+	if err == nil && size != uint64(d.body.size()) {
+		value.Free(d, pool)
+		err = wire.ErrMalformed
+	}
+	if errors.Is(err, wire.ErrMalformed) {
+		return nil, fmt.Errorf("the header does not add up: %w", err)
+	}
+	return d, err
+}
+
+func (f *Family) newDraft(of id, typeID byte, header []byte, pool *slab.Pool) (*Draft, error) {
+	types := f.own
+	if of == (id{}) {
+		types = []*value.Type{f.imported}
+	}
+	i := slices.IndexFunc(types, func(t *value.Type) bool { return t.ID == typeID })
+	if i < 0 {
+		return nil, fmt.Errorf("the dump holds a kind of filter (%d) that this command does not load", typeID)
+	}
+	v, err := types[i].Decode(header, pool)
+	if err != nil {
+		return nil, err
+	}
+	return &Draft{family: f, id: of, filter: v, body: body{layoutOf(v), value.Tables(v)}}, nil
+}
+
+func (f *Family) decodeDraft(header []byte, pool *slab.Pool) (value.Value, error) {
+	r := wire.NewReader(header)
+	var of id
+	copy(of[:], r.Take(len(of)))
+	d, err := f.newDraft(of, r.Byte(), r.Bytes(), pool)
+	if err != nil {
+		return nil, err
+	}
+	d.received = readSpans(r, d.body.size())
+	if err := r.End(); err != nil {
+		value.Free(d, pool)
+		return nil, err
+	}
+	return d, nil
+}
+
+// Type returns its family's Draft.
+func (d *Draft) Type() *value.Type { return d.family.Draft }
+
+// AppendHeader implements value.Value.
+func (d *Draft) AppendHeader(dst []byte) []byte {
+	dst = append(append(dst, d.id[:]...), d.filter.Type().ID)
+	return d.received.appendTo(wire.AppendBytes(dst, d.filter.AppendHeader(nil)))
+}
+
+// AppendTables appends those of the filter.
+func (d *Draft) AppendTables(dst []*slab.Slab) []*slab.Slab { return append(dst, d.body.tables...) }
+
+// Overhead implements value.Value.
+func (d *Draft) Overhead() int64 {
+	return d.filter.Overhead() + 128 + 16*int64(len(d.body.tables)+len(d.received))
+}
+
+// Finished returns the filter once its last byte has arrived.
+func (d *Draft) Finished() value.Value {
+	if len(d.received) == 1 && d.received[0] == (span{0, d.body.size()}) {
+		return d.filter
+	}
+	return nil
+}
+
+// Load takes one chunk. When it fails it has changed nothing.
+func (d *Draft) Load(iterator int64, data []byte, e *value.Edit) error {
+	start := len(e.Log)
+	log, err := d.appendChunk(e.Log, iterator, data)
+	if err != nil || len(log) == start {
+		return err
+	}
+	r := wire.NewReader(log[start:])
+	switch s := d.body.readPiece(r, func(*slab.Slab, int64, []byte) {}); {
+	case r.End() != nil:
+		return errMisfit
+	case !d.received.hasRoomFor(s):
+		return errScattered
+	}
+	e.Log = log
+	return d.Apply(log[start:], e.Pool)
+}
+
+// appendChunk appends a chunk as a piece. A header that comes again appends nothing.
+func (d *Draft) appendChunk(dst []byte, iterator int64, data []byte) ([]byte, error) {
+	if d.id == (id{}) {
+		return d.appendRedisChunk(dst, iterator, data)
+	}
+	switch c, err := parseChunk(data); {
+	case !IsOwn(iterator, data):
+		return nil, errOtherDump
+	case err != nil:
+		return nil, err
+	case c.id != d.id && c.kind == kindHeader:
+		return nil, errSecondHeader
+	case c.id != d.id:
+		return nil, errOtherDump
+	case c.kind == kindHeader:
+		return dst, nil
+	case len(c.content) == 0:
+		return nil, errMisfit
+	default:
+		return append(dst, c.content...), nil
+	}
+}
+
+func (d *Draft) appendRedisChunk(dst []byte, iterator int64, data []byte) ([]byte, error) {
+	switch {
+	case isOwnIterator(iterator):
+		return nil, errOtherDump
+	case iterator != 1:
+		return appendRawPiece(dst, span{iterator - 1 - int64(len(data)), iterator - 1}, data), nil
+	case len(d.received) > 0 || !bytes.Equal(data, d.filter.AppendHeader(nil)):
+		// Two filters can have equal headers, so what has arrived may be another's.
+		return nil, errSecondHeader
+	}
+	return dst, nil
+}
+
+// Apply implements value.Value.
+func (d *Draft) Apply(log []byte, _ *slab.Pool) error {
+	r := wire.NewReader(log)
+	for r.Len() > 0 {
+		if s := d.body.readPiece(r, store); r.Err() == nil {
+			d.received = d.received.with(s)
+		}
+	}
+	return r.Err()
+}

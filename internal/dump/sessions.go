@@ -1,0 +1,168 @@
+package dump
+
+import (
+	"container/list"
+	"slices"
+	"sync"
+)
+
+const (
+	// maxSessions bounds the dumps in progress, and likewise those that are
+	// remembered after their end in case the last step is repeated.
+	maxSessions = 4096
+	idleMs      = 10 * 60 * 1000
+	// A filter of up to maxCopy bytes is copied, while all copies fit in maxCopies.
+	maxCopy, maxCopies = 256 << 10, 64 << 20
+)
+
+// A Scanner follows the dumps in progress. The zero Scanner is ready, and safe for concurrent use.
+type Scanner struct {
+	mu             sync.Mutex
+	byKey          map[Key][]*session
+	running, ended list.List // of sessions, the longest idle first
+	copied         int64
+}
+
+// A session is one dump.
+type session struct {
+	key  Key
+	id   id
+	tag  int64 // what its iterators share; 0 in RedisBloom's format
+	size int64 // of the body
+
+	// The Scanner's lock guards these.
+	source     source // zero once the dump has ended
+	client     uint64 // that took the last step
+	last, next int64  // the iterators of the last step and its answer
+	used       int64
+	element    *list.Element // nil once it is forgotten
+}
+
+func (s *session) ended() bool { return s.source.layout == nil }
+
+func (sc *Scanner) mayCopy(size int64) bool {
+	sc.mu.Lock()
+	defer sc.mu.Unlock()
+	return size <= maxCopy && sc.copied+size <= maxCopies
+}
+
+// open takes in a new session. The same client's earlier dumps of another state
+// of the key are taken as given up, since their steps could not be told apart.
+func (sc *Scanner) open(s *session, now int64) {
+	sc.mu.Lock()
+	defer sc.mu.Unlock()
+	for _, old := range slices.Clone(sc.byKey[s.key]) {
+		if !old.own() && old.client == s.client && !old.source.interchangeable(s.source) {
+			sc.forget(old)
+		}
+	}
+	if sc.byKey == nil {
+		sc.byKey = map[Key][]*session{}
+	}
+	if s.source.copies != nil {
+		sc.copied += s.size
+	}
+	sc.byKey[s.key] = append(sc.byKey[s.key], s)
+	s.used, s.element = now, sc.running.PushBack(s)
+	sc.trim(now)
+}
+
+// resume returns the session that a step belongs to, and its source.
+func (sc *Scanner) resume(step Step) (*session, source, error) {
+	sc.mu.Lock()
+	defer sc.mu.Unlock()
+	sc.trim(step.Now)
+	s, err := choose(sc.byKey[step.Key], step)
+	if err != nil {
+		return nil, source{}, err
+	}
+	s.client, s.used = step.Client, step.Now
+	sc.listOf(s).MoveToBack(s.element)
+	return s, s.source, nil
+}
+
+// choose prefers a dump that has not ended, and then the client's own. It
+// refuses to guess between different states of the filter.
+func choose(sessions []*session, step Step) (*session, error) {
+	awaiting := only(sessions, func(s *session) bool { return s.awaits(step.Iterator, false) })
+	if len(awaiting) == 0 {
+		return nil, errUnknown
+	}
+	likely := preferring(awaiting, func(s *session) bool { return !s.ended() })
+	likely = preferring(likely, func(s *session) bool { return s.client == step.Client })
+	same := func(s *session) bool { return s.source.interchangeable(likely[0].source) }
+	if len(only(likely, same)) < len(likely) {
+		return nil, errInDoubt
+	}
+	// Clients that share connections may trade interchangeable dumps, but each must move one on.
+	return preferring(only(awaiting, same), func(s *session) bool { return s.awaits(step.Iterator, true) })[0], nil
+}
+
+func only(sessions []*session, keep func(*session) bool) []*session {
+	return slices.DeleteFunc(slices.Clone(sessions), func(s *session) bool { return !keep(s) })
+}
+
+func preferring(sessions []*session, better func(*session) bool) []*session {
+	if some := only(sessions, better); len(some) > 0 {
+		return some
+	}
+	return sessions
+}
+
+func (sc *Scanner) advance(s *session, last, next int64) {
+	sc.mu.Lock()
+	defer sc.mu.Unlock()
+	s.last, s.next = last, next
+}
+
+func (sc *Scanner) finish(s *session) {
+	sc.mu.Lock()
+	defer sc.mu.Unlock()
+	if s.element != nil {
+		sc.release(s)
+		s.element = sc.ended.PushBack(s)
+	}
+}
+
+// abandon forgets a dump that has failed, so that it puts no later one in doubt.
+func (sc *Scanner) abandon(s *session) {
+	sc.mu.Lock()
+	defer sc.mu.Unlock()
+	if s.element != nil {
+		sc.forget(s)
+	}
+}
+
+func (sc *Scanner) listOf(s *session) *list.List {
+	if s.ended() {
+		return &sc.ended
+	}
+	return &sc.running
+}
+
+func (sc *Scanner) release(s *session) {
+	sc.listOf(s).Remove(s.element)
+	if s.source.copies != nil {
+		sc.copied -= s.size
+	}
+	if s.source.watch != nil {
+		s.source.watch.Stop()
+	}
+	s.source, s.element = source{}, nil
+}
+
+func (sc *Scanner) forget(s *session) {
+	sc.release(s)
+	sc.byKey[s.key] = slices.DeleteFunc(sc.byKey[s.key], func(other *session) bool { return other == s })
+	if len(sc.byKey[s.key]) == 0 {
+		delete(sc.byKey, s.key)
+	}
+}
+
+func (sc *Scanner) trim(now int64) {
+	for _, l := range []*list.List{&sc.running, &sc.ended} {
+		for l.Len() > maxSessions || l.Len() > 0 && now-l.Front().Value.(*session).used > idleMs {
+			sc.forget(l.Front().Value.(*session))
+		}
+	}
+}

@@ -1,0 +1,87 @@
+package dump
+
+import (
+	"errors"
+	"slices"
+	"weak"
+
+	"github.com/cespare/xxhash/v2"
+
+	"winnow/internal/slab"
+	"winnow/internal/value"
+)
+
+var (
+	errChanged = errors.New("the filter changed during the dump: start again, or COPY it and dump the copy")
+	errGone    = errors.New("the filter was replaced or cleared, or its window moved on, during the dump: start again")
+)
+
+// A Watch tells whether a key has changed since the watch began.
+type Watch interface {
+	Changed() bool
+	Stop()
+}
+
+// A source is a filter's tables as a dump found them at its first step. It has
+// one of three ways to hold every item that they held then: copies of them; the
+// tables themselves, if their bits only turn on; or those and a watch.
+type source struct {
+	layout layout
+	copies []*slab.Slab
+	digest uint64                    // of the copies
+	live   []weak.Pointer[slab.Slab] // weak, so that a dump that is given up keeps no deleted filter in memory
+	watch  Watch
+}
+
+func copySource(v value.Value, l layout) (source, error) {
+	s, digest := source{layout: l}, xxhash.New()
+	pool := slab.NewPool(0) // a full server must still let its filters leave
+	for _, t := range value.Tables(v) {
+		twin, err := pool.New(t.Len())
+		if err != nil {
+			return s, err
+		}
+		twin.CopyFrom(t)
+		_, _ = digest.Write(twin.Bytes()) // never fails
+		s.copies = append(s.copies, twin)
+	}
+	s.digest = digest.Sum64()
+	return s, nil
+}
+
+func liveSource(v value.Value, l layout, watch func() Watch) source {
+	s := source{layout: l}
+	for _, t := range value.Tables(v) {
+		s.live = append(s.live, weak.Make(t))
+	}
+	if _, ok := v.(value.Monotone); !ok {
+		s.watch = watch()
+	}
+	return s
+}
+
+func (s source) changed() bool { return s.watch != nil && s.watch.Changed() }
+
+// interchangeable reports whether either source may serve the other's dump.
+func (s source) interchangeable(other source) bool {
+	return slices.Equal(s.layout, other.layout) && s.digest == other.digest &&
+		slices.Equal(s.live, other.live) && s.changed() == other.changed()
+}
+
+// bodyFrom returns a body that can be read from a position on, given the value that the key holds now.
+func (s source) bodyFrom(position int64, now value.Value) (body, error) {
+	if s.copies != nil {
+		return body{s.layout, s.copies}, nil
+	}
+	if s.changed() {
+		return body{}, errChanged
+	}
+	current, b := value.Tables(now), body{s.layout, make([]*slab.Slab, len(s.live))}
+	for i := s.layout.table(position); i < len(s.live); i++ {
+		// A table that has left the value may have been unmapped.
+		if b.tables[i] = s.live[i].Value(); !slices.Contains(current, b.tables[i]) {
+			return body{}, errGone
+		}
+	}
+	return b, nil
+}
