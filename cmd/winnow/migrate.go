@@ -1,0 +1,72 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"winnow/internal/migrate"
+	"winnow/internal/remote"
+)
+
+func newMigrateCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "migrate --from URL --to URL",
+		Short: "Copy filters between Redis and winnow",
+		Long: `Migrate copies filters and their deadlines between Redis with RedisBloom and
+winnow, or between two winnows: those of every database, or of the one that
+--from names. It changes nothing in the source. Stop the writers first: what
+they add to a filter after it was copied stays behind.
+
+A filter gets its name only when all of it has arrived, so it is safe to
+interrupt a run and to run it again. The exit status is 0 if every filter
+arrived, or was already there with the same contents.
+
+` + urlHelp,
+		Example: `  winnow migrate --from redis://old:6379 --to redis://new:6379
+  winnow migrate --from rediss://:secret@old:6380/2 --to redis://new/0 --match 'seen:*' --replace`,
+		Args: noArguments,
+	}
+	var o migrate.Options
+	from := cmd.Flags().String("from", "", "`URL` of the server to read")
+	to := cmd.Flags().String("to", "", "`URL` of the server to write")
+	cmd.Flags().StringVar(&o.Match, "match", "*", "copy only the keys that match this `PATTERN`, as in SCAN")
+	cmd.Flags().BoolVar(&o.Replace, "replace", false, "overwrite keys that the destination already has")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
+		if o.Match == "" {
+			return errors.New("--match is empty; '*' matches every key")
+		}
+		if o.From, err = parseEnd("--from", *from); err != nil {
+			return err
+		}
+		if o.To, err = parseEnd("--to", *to); err != nil {
+			return err
+		}
+		return runMigrate(cmd, o)
+	}
+	return cmd
+}
+
+func parseEnd(flag, url string) (remote.Server, error) {
+	if url == "" {
+		return remote.Server{}, fmt.Errorf("migrate needs %s URL (see winnow migrate --help)", flag)
+	}
+	server, err := remote.Parse(url)
+	if err != nil {
+		return server, fmt.Errorf("%s: %w", flag, err)
+	}
+	return server, nil
+}
+
+func runMigrate(cmd *cobra.Command, o migrate.Options) error {
+	o.Progress = cmd.ErrOrStderr()
+	report, err := migrate.Run(interruptible(cmd), o)
+	if report != nil {
+		fmt.Fprint(cmd.OutOrStdout(), report)
+	}
+	if err != nil {
+		return err
+	}
+	return report.Missing()
+}
