@@ -5,38 +5,49 @@ import (
 	"winnow/internal/value"
 )
 
-// A lookup in a large table waits for memory far longer than it computes. So a
-// batch goes a group at a time: ask for every bucket, then use them.
-
-// A batch is the scratch of one group.
+// A batch is the scratch of one group of items. A lookup in a large table waits
+// for memory longer than it computes, so a batch asks for every bucket of the
+// group before it uses any.
 type batch struct {
 	hashes [group]uint64
-	spots  [group]spot
+	spots  [group]spot // in the layer last staged
+	hits   [group]uint64
 }
 
-// stage hashes a group of items, and finds and fetches their spots in l.
+// stage hashes a group and fetches its spots in l. In one loop, the hashing
+// runs while memory is busy.
 func (b *batch) stage(items [][]byte, seed uint64, l *layer) {
 	for i, item := range items {
-		h := value.Hash(item, seed)
-		b.hashes[i], b.spots[i] = h, l.fetch(h)
+		b.hashes[i] = value.Hash(item, seed)
+		l.fetch(b.hashes[i], &b.spots[i])
 	}
 }
 
-// fetch is locate, and starts to load both buckets.
-func (l *layer) fetch(h uint64) spot {
-	s := l.locate(h)
-	if l.table.Len() > cachedWords {
-		l.prefetch(s.a)
-		l.prefetch(s.b)
+// probe sets hits[i] to nonzero if f has hashes[i], for a group of n that is staged in l.
+func (b *batch) probe(f *cuckoo, staged *layer, n int) {
+	hashes, hits := b.hashes[:n], b.hits[:n]
+	clear(hits)
+	staged.mark(b.spots[:n], hits)
+	if f.newest.older != nil {
+		markOthers(f.newest, staged, hashes, hits)
 	}
-	return s
-}
-
-func (l *layer) prefetchAll(hashes []uint64) {
-	if l.table.Len() > cachedWords {
-		for _, h := range hashes {
-			l.fetch(h)
+	if f.overflow != nil {
+		for i, h := range hashes {
+			hits[i] |= f.overflow.count(h)
 		}
+	}
+}
+
+func markOthers(newest, staged *layer, hashes, hits []uint64) {
+	var spots [group]spot
+	for l := newest; l != nil; l = l.older {
+		if l == staged {
+			continue
+		}
+		for i, h := range hashes {
+			l.fetch(h, &spots[i])
+		}
+		l.mark(spots[:len(hashes)], hits)
 	}
 }
 
@@ -47,88 +58,109 @@ func (f *cuckoo) Contains(items [][]byte, found []bool, _ filter.Clock) {
 		return
 	}
 	var b batch
-	for at := 0; at < len(items); at += group {
-		end := min(at+group, len(items))
-		b.stage(items[at:end], f.seed, f.newest)
-		f.probe(&b, found[at:end])
-	}
-}
-
-// probe looks up a group that is staged in the newest layer.
-func (f *cuckoo) probe(b *batch, found []bool) {
-	hashes := b.hashes[:len(found)]
-	for i := range found {
-		found[i] = f.newest.has(b.spots[i])
-	}
-	for l := f.newest.older; l != nil; l = l.older {
-		for i, h := range hashes {
-			b.spots[i] = l.fetch(h)
+	for len(items) > 0 {
+		n := min(group, len(items))
+		b.stage(items[:n], f.seed, f.newest)
+		b.probe(f, f.newest, n)
+		for i, hit := range b.hits[:n] {
+			found[i] = hit != 0
 		}
-		for i := range found {
-			found[i] = l.has(b.spots[i]) || found[i]
-		}
-	}
-	if f.overflow != nil {
-		for i, h := range hashes {
-			found[i] = f.overflow.count(h) > 0 || found[i]
-		}
+		items, found = items[n:], found[n:]
 	}
 }
 
 // Add implements filter.Counting.
-func (f *cuckoo) Add(items [][]byte, e *value.Edit) (int, error) { return f.add(items, nil, e) }
+func (f *cuckoo) Add(items [][]byte, e *value.Edit) (int, error) { return f.AddNew(items, nil, nil, e) }
 
-// AddNew implements filter.Filter.
+// AddNew implements filter.Filter. Without added, it adds old items too.
 func (f *cuckoo) AddNew(items [][]byte, added []bool, _ filter.Clock, e *value.Edit) (int, error) {
-	return f.add(items, added, e)
-}
-
-// add is Add if added is nil, and otherwise AddNew.
-func (f *cuckoo) add(items [][]byte, added []bool, e *value.Edit) (int, error) {
 	j := journal{Edit: e}
-	var hashes [group]uint64
-	for i := range items {
-		if i%group == 0 {
-			f.prepare(items[i:min(i+group, len(items))], &hashes, added != nil)
+	if len(items) == 1 {
+		if err := f.addOne(value.Hash(items[0], f.seed), added, &j); err != nil {
+			return 0, err
 		}
-		h := hashes[i%group]
-		if added != nil {
-			if added[i] = false; f.has(h) {
-				continue
-			}
-		}
-		if err := f.insert(h, &j); err != nil {
-			return i, err
-		}
-		if added != nil {
-			added[i] = true
+		return 1, nil
+	}
+	var b batch
+	for at := 0; at < len(items); at += group {
+		if n, err := f.addGroup(&b, items[at:min(at+group, len(items))], from(added, at), &j); err != nil {
+			return at + n, err
 		}
 	}
 	return len(items), nil
 }
 
-func (f *cuckoo) prepare(items [][]byte, hashes *[group]uint64, all bool) {
-	for i, item := range items {
-		hashes[i] = value.Hash(item, f.seed)
+// from is added[i:], or nil if added is.
+func from(added []bool, i int) []bool { return added[min(i, len(added)):] }
+
+func (f *cuckoo) addOne(h uint64, added []bool, j *journal) (err error) {
+	if added == nil {
+		return f.insert(h, j)
 	}
-	open := f.open()
-	for l := f.newest; l != nil; l = l.older {
-		if all || l == open {
-			l.prefetchAll(hashes[:len(items)])
+	old := f.has(h)
+	if !old {
+		err = f.insert(h, j)
+	}
+	added[0] = !old && err == nil
+	return err
+}
+
+// addGroup takes the common case itself. An item that repeats one earlier in
+// the group is not among the hits, but putFirst declines it.
+func (f *cuckoo) addGroup(b *batch, items [][]byte, added []bool, j *journal) (int, error) {
+	l := f.open()
+	if l == nil {
+		l = f.newest
+	}
+	b.stage(items, f.seed, l)
+	if added != nil {
+		b.probe(f, l, len(items))
+	}
+	for i, h := range b.hashes[:len(items)] {
+		if added != nil {
+			if added[i] = b.hits[i] == 0; !added[i] {
+				continue
+			}
+		}
+		if f.room(l) > 0 && l.putFirst(b.spots[i]) {
+			j.item(opAdd, l.level, h)
+		} else if err := f.addOne(h, from(added, i), j); err != nil {
+			return i, err
 		}
 	}
+	return len(items), nil
 }
 
 // Delete implements filter.Counting.
 func (f *cuckoo) Delete(items [][]byte, deleted []bool, e *value.Edit) {
 	j := journal{Edit: e}
 	var hashes [group]uint64
-	for i := range items {
-		if i%group == 0 {
-			f.prepare(items[i:min(i+group, len(items))], &hashes, true)
+	for len(items) > 0 {
+		n := min(group, len(items))
+		for i, item := range items[:n] {
+			hashes[i] = value.Hash(item, f.seed)
 		}
-		if deleted[i] = f.remove(hashes[i%group]); deleted[i] {
-			j.item(opDelete, 0, hashes[i%group])
+		f.prefetchAll(hashes[:n])
+		for i, h := range hashes[:n] {
+			if deleted[i] = f.remove(h); deleted[i] {
+				j.item(opDelete, 0, h)
+			}
+		}
+		items, deleted = items[n:], deleted[n:]
+	}
+}
+
+func (f *cuckoo) prefetchAll(hashes []uint64) {
+	for l := f.newest; l != nil && len(hashes) > 1; l = l.older {
+		l.prefetchAll(hashes)
+	}
+}
+
+func (l *layer) prefetchAll(hashes []uint64) {
+	if l.table.Len() > cachedWords {
+		var s spot
+		for _, h := range hashes {
+			l.fetch(h, &s)
 		}
 	}
 }

@@ -52,7 +52,7 @@ func (f *cuckoo) fitsInOlder(l *layer) bool {
 func (f *cuckoo) drain(l *layer) (moved, emptied bool) {
 	for s := range l.entries(l.buckets) {
 		older := l.older
-		for older != nil && (f.room(older) == 0 || !older.place(l.project(s, older))) {
+		for older != nil && (f.room(older) == 0 || !older.place(l.project(s, older), anyCopies)) {
 			older = older.older
 		}
 		if older == nil {

@@ -74,7 +74,7 @@ func (f *cuckoo) insert(h uint64, j *journal) error {
 	if l == nil {
 		return f.insertWhenFull(h, j)
 	}
-	if s := l.locate(h); l.copies(s) >= l.maxCopies() || !l.place(s) {
+	if !l.place(l.locate(h), l.maxCopies()) {
 		return f.spill(l, h, j)
 	}
 	j.item(opAdd, l.level, h)

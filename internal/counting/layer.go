@@ -46,7 +46,7 @@ func (s shape) next(width uint8) shape {
 }
 
 // fingerprints returns how many there are: all whose part in layer 0 is not zero.
-func (s shape) fingerprints() uint64 { return 1<<(s.width&63) - 1<<(s.extra&63) }
+func (s *shape) fingerprints() uint64 { return 1<<(s.width&63) - 1<<(s.extra&63) }
 
 // A layer is one cuckoo table.
 type layer struct {
@@ -64,9 +64,11 @@ func newLayer(s shape, older *layer, pool *slab.Pool) (*layer, error) {
 // A spot is a fingerprint and the two buckets that may hold it.
 type spot struct{ a, b, fp uint64 }
 
+// locate takes the bucket from the top of h, and the fingerprint from the top of
+// a multiple of h, which depends on the rest.
 func (l *layer) locate(h uint64) spot {
 	a := scale(h, l.buckets)
-	fp := 1<<(l.extra&63) + scale(value.Mix(h), l.fingerprints())
+	fp := 1<<(l.extra&63) + scale(h*value.Golden, l.fingerprints())
 	return spot{a, l.reflect(a, l.pivot(fp)), fp}
 }
 
@@ -124,6 +126,9 @@ func (n *lanes) zeros(x uint64) uint64 {
 	return n.tops &^ (x&rest + rest | x)
 }
 
+// anyZero is not zero if a lane of x or y is.
+func (n *lanes) anyZero(x, y uint64) uint64 { return ((x-n.ones)&^x | (y-n.ones)&^y) & n.tops }
+
 // load returns at least maxWidth bits of table, from that bit on.
 func load(table []byte, bit uint64) uint64 {
 	i := bit / 8
@@ -150,27 +155,61 @@ func (l *layer) flip(slot, x uint64) {
 
 func (l *layer) prefetch(bucket uint64) { slab.Prefetch(&l.table.Words()[l.start(bucket)/64]) }
 
-// matches counts the slots of a bucket that hold fp.
-func (l *layer) matches(bucket, fp uint64) (count int) {
-	n, table := &lanesOf[l.width&63], l.table.Bytes()
-	for bit, end := l.start(bucket), l.start(bucket+1); bit < end; bit += n.span {
-		count += bits.OnesCount64(n.zeros(load(table, bit) ^ fp*n.ones))
+// fetch is locate, and starts to load both buckets. One in nine spans two cache
+// lines; asking for both ends of each costs less than a branch would.
+func (l *layer) fetch(h uint64, s *spot) {
+	*s = l.locate(h)
+	if words := l.table.Words(); len(words) > cachedWords {
+		a, b := l.start(s.a), l.start(s.b)
+		last := l.start(1) - lanesOf[l.width&63].span + 56
+		slab.Prefetch(&words[a/64])
+		slab.Prefetch(&words[b/64])
+		slab.Prefetch(&words[(a+last)/64])
+		slab.Prefetch(&words[(b+last)/64])
 	}
-	return count
 }
 
-func (l *layer) copies(s spot) int { return l.matches(s.a, s.fp) + l.matches(s.b, s.fp) }
+// survey counts the slots of both buckets that match s, and the free ones of each.
+func (l *layer) survey(s spot) (copies, freeA, freeB int) {
+	n, table := &lanesOf[l.width&63], l.table.Bytes()
+	a, b, want := l.start(s.a), l.start(s.b), s.fp*n.ones
+	for end := a + l.start(1); a < end; a, b = a+n.span, b+n.span {
+		x, y := load(table, a), load(table, b)
+		copies += bits.OnesCount64(n.zeros(x^want) | n.zeros(y^want)>>1)
+		freeA += bits.OnesCount64(n.zeros(x))
+		freeB += bits.OnesCount64(n.zeros(y))
+	}
+	return copies, freeA, freeB
+}
 
-// has does not branch on what it loads, so that the loads of many items overlap.
+func (l *layer) copies(s spot) int {
+	copies, _, _ := l.survey(s)
+	return copies
+}
+
 func (l *layer) has(s spot) bool {
 	n, table := &lanesOf[l.width&63], l.table.Bytes()
 	a, b, want := l.start(s.a), l.start(s.b), s.fp*n.ones
-	var zeros uint64
-	for bit := uint64(0); bit < l.start(1); bit += n.span {
-		x, y := load(table, a+bit)^want, load(table, b+bit)^want
-		zeros |= (x-n.ones)&^x | (y-n.ones)&^y
+	for end := a + l.start(1); a < end; a, b = a+n.span, b+n.span {
+		if n.anyZero(load(table, a)^want, load(table, b)^want) != 0 {
+			return true
+		}
 	}
-	return zeros&n.tops != 0
+	return false
+}
+
+// mark turns on a bit of hits[i] if l has spots[i]. It does not branch on what
+// it loads, so that the loads of many items overlap.
+func (l *layer) mark(spots []spot, hits []uint64) {
+	n, table, size := &lanesOf[l.width&63], l.table.Bytes(), l.start(1)
+	hits = hits[:len(spots)]
+	for bit := uint64(0); bit < size; bit += n.span {
+		for i := range spots {
+			s := &spots[i]
+			want := s.fp * n.ones
+			hits[i] |= n.anyZero(load(table, s.a*size+bit)^want, load(table, s.b*size+bit)^want)
+		}
+	}
 }
 
 // find returns the first slot of a bucket that holds fp.
@@ -178,10 +217,15 @@ func (l *layer) find(bucket, fp uint64) (slot uint64, ok bool) {
 	n, table := &lanesOf[l.width&63], l.table.Bytes()
 	for bit, end := l.start(bucket), l.start(bucket+1); bit < end; bit += n.span {
 		if z := n.zeros(load(table, bit) ^ fp*n.ones); z != 0 {
-			return bit + uint64(bits.TrailingZeros64(z)+1) - uint64(l.width), true
+			return bit + l.firstLane(z), true
 		}
 	}
 	return 0, false
+}
+
+// firstLane returns where the lowest lane that zeros marked starts.
+func (l *layer) firstLane(zeros uint64) uint64 {
+	return uint64(bits.TrailingZeros64(zeros)+1) - uint64(l.width)
 }
 
 // remove frees the first slot that matches s.

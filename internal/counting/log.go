@@ -85,8 +85,11 @@ func (f *cuckoo) applyRun(op byte, r *wire.Reader) {
 	l := f.layerAt(r.Byte())
 	r.Require(l != nil && (op != opDelete || l.level == 0))
 	readRun(r, func(hashes []uint64) bool {
-		if op == opAdd {
+		switch op {
+		case opAdd:
 			l.prefetchAll(hashes)
+		case opDelete:
+			f.prefetchAll(hashes)
 		}
 		for _, h := range hashes {
 			if !f.applyItem(op, l, h) {
@@ -100,7 +103,8 @@ func (f *cuckoo) applyRun(op byte, r *wire.Reader) {
 func (f *cuckoo) applyItem(op byte, l *layer, h uint64) bool {
 	switch op {
 	case opAdd:
-		return l.count < l.buckets*bucketSlots && l.place(l.locate(h))
+		s := l.locate(h)
+		return l.count < l.buckets*bucketSlots && (l.putFirst(s) || l.place(s, anyCopies))
 	case opSpill:
 		return f.countInOverflow(l, h)
 	}

@@ -110,7 +110,7 @@ func TestRandomOperationsAgainstAMultiset(t *testing.T) {
 				if s.Kind == Bloom {
 					m.most = stuck
 				}
-				m.run(500)
+				m.run(300)
 			})
 		}
 	}

@@ -1,6 +1,11 @@
 package counting
 
+import "math/bits"
+
 // Where an entry goes is part of the log's format, since replay places it again.
+
+// anyCopies is more copies than two buckets hold.
+const anyCopies = 2*bucketSlots + 1
 
 // searchBuckets is how many full buckets a search for a free slot may pass through.
 const searchBuckets = 500
@@ -9,21 +14,49 @@ const searchBuckets = 500
 // crowd others out; narrow ones get more because they are often equal by chance.
 func (l *layer) maxCopies() int { return max(2, 4-(int(l.width)-6)/3) }
 
-// place stores s, moving other entries if it must. When it fails, nothing has changed.
-func (l *layer) place(s spot) bool { return l.put(s) || l.displace(s) }
-
-// put stores s in the first free slot of the emptier bucket, or of a if they tie.
-func (l *layer) put(s spot) bool {
+// place stores s in the first free slot of the emptier bucket (a, if they tie),
+// or else moves other entries. It fails, having changed nothing, if it finds no
+// slot or the buckets hold that many copies already.
+func (l *layer) place(s spot, maxCopies int) bool {
+	copies, freeA, freeB := l.survey(s)
+	if copies >= maxCopies {
+		return false
+	}
+	if freeA+freeB == 0 {
+		return l.displace(s)
+	}
 	bucket := s.a
-	if l.matches(s.b, 0) > l.matches(s.a, 0) {
+	if freeB > freeA {
 		bucket = s.b
 	}
-	slot, ok := l.find(bucket, 0)
-	if ok {
-		l.flip(slot, s.fp)
-		l.count++
+	slot, _ := l.find(bucket, 0)
+	l.store(slot, s.fp)
+	return true
+}
+
+// putFirst is a quicker place for a first copy. It may decline any other case.
+func (l *layer) putFirst(s spot) bool {
+	if l.width > maxNarrow {
+		return l.place(s, 1)
 	}
-	return ok
+	n, table := &lanesOf[l.width&63], l.table.Bytes()
+	start, other, want := l.start(s.a), l.start(s.b), s.fp*n.ones
+	x, y := load(table, start), load(table, other)
+	free, freeOther := n.zeros(x), n.zeros(y)
+	if n.anyZero(x^want, y^want) != 0 || free|freeOther == 0 {
+		return false
+	}
+	// A branch here would be a coin toss.
+	swap := uint64((bits.OnesCount64(free) - bits.OnesCount64(freeOther)) >> 63)
+	start ^= (start ^ other) & swap
+	free ^= (free ^ freeOther) & swap
+	l.store(start+l.firstLane(free), s.fp)
+	return true
+}
+
+func (l *layer) store(free, fp uint64) {
+	l.flip(free, fp)
+	l.count++
 }
 
 // A step is a full bucket that a search has reached. Steps 0 and 1 are the new
@@ -79,6 +112,5 @@ func (l *layer) shift(steps []step, i int, free, fp uint64) {
 		l.flip(from, moved)
 		i, free = parent, from
 	}
-	l.flip(free, fp)
-	l.count++
+	l.store(free, fp)
 }
