@@ -58,7 +58,7 @@ func TestRateAtCapacity(t *testing.T) {
 func TestRateAfterGrowingAThousandfold(t *testing.T) {
 	eachRate(t, func(t *testing.T, rate float64) {
 		wantRate(t, growing(1, rate), 1023, sequential)
-		wantRate(t, growing(76, rate), 76*1023, scattered)
+		wantRate(t, growing(scaled(76), rate), scaled(76)*1023, scattered)
 	})
 }
 
@@ -92,7 +92,7 @@ func TestBloomFilledByAddNewKeepsItsRate(t *testing.T) {
 }
 
 func TestErrorNowIsNearTheMeasuredRate(t *testing.T) {
-	const n, trials = 30_000, 200_000
+	n, trials := scaled(30_000), max(scaled(200_000), 100_000)
 	for name, c := range map[string]struct {
 		Settings
 		rounds, deleted uint64
@@ -114,7 +114,7 @@ func TestErrorNowIsNearTheMeasuredRate(t *testing.T) {
 			r.fill(sequential, 0, n)
 		}
 		r.remove(numbered(0, c.deleted)...)
-		got, measured := r.ErrorNow(nil), float64(r.falsePositives(sequential, trials))/trials
+		got, measured := r.ErrorNow(nil), float64(r.falsePositives(sequential, trials))/float64(trials)
 		if t.Logf("%s: %.3f of the measured rate", name, got/measured); math.Abs(got/measured-1) > 0.1 {
 			t.Errorf("%s: ErrorNow is %g, and %g is measured", name, got, measured)
 		}

@@ -19,6 +19,14 @@ func eachKind(t *testing.T, test func(t *testing.T, kind Kind)) {
 	}
 }
 
+// scaled shrinks a workload under the race detector, which slows these tests tenfold.
+func scaled(n uint64) uint64 {
+	if raceDetector {
+		return n / 4
+	}
+	return n
+}
+
 func growing(capacity uint64, rate float64) Settings {
 	return Settings{Capacity: capacity, Error: rate, Expansion: 1, BucketSize: 2, MaxIterations: 20}
 }

@@ -78,7 +78,7 @@ func (m *model) check() {
 func (m *model) run(steps int) {
 	twin := m.clone()
 	for i := range steps {
-		switch n, addBelow := m.random.IntN(20), []int{16, 4}[i/100%2]; {
+		switch n, addBelow := m.random.IntN(20), []int{16, 4}[4*i/steps%2]; {
 		case n == 19:
 			m.Compact(m.e)
 		case n < addBelow:
@@ -110,7 +110,7 @@ func TestRandomOperationsAgainstAMultiset(t *testing.T) {
 				if s.Kind == Bloom {
 					m.most = stuck
 				}
-				m.run(300)
+				m.run(int(scaled(400)))
 			})
 		}
 	}

@@ -65,7 +65,7 @@ func TestAMillionItemsInADefaultFilter(t *testing.T) {
 }
 
 func TestRepeatsAreCountedAndCostLittle(t *testing.T) {
-	for _, c := range []struct{ capacity, others, repeats uint64 }{{1024, 0, 1e6}, {1, 0, 1000}, {5000, 4999, 1000}} {
+	for _, c := range []struct{ capacity, others, repeats uint64 }{{1024, 0, scaled(1e6)}, {1, 0, 1000}, {5000, 4999, 1000}} {
 		r := newRig(t, growing(c.capacity, 0.01))
 		r.fill(sequential, 0, c.others)
 		before, item := r.size(), []byte("again")
