@@ -120,7 +120,7 @@ func scalar(value *yaml.Node) (string, error) {
 	case value.Kind != yaml.ScalarNode || value.Anchor != "" || value.Style&yaml.TaggedStyle != 0:
 		return "", errors.New("must be one plain value: put it in quotes if it starts with a symbol")
 	case value.Tag == "!!null":
-		return "", errors.New(`has no value: write "" for none, and put a value that starts with # in quotes`)
+		return "", errors.New(`has no value: remove the line, or put the value in quotes if it is empty or starts with #`)
 	case value.Style&(yaml.LiteralStyle|yaml.FoldedStyle) != 0:
 		return strings.TrimSuffix(value.Value, "\n"), nil
 	}
@@ -130,6 +130,27 @@ func scalar(value *yaml.Node) (string, error) {
 // anchorName finds what follows a star in yaml's errors. It may be a password.
 var anchorName = regexp.MustCompile(`unknown anchor '.*' referenced`)
 
+// slips are the usual causes of a syntax error, which yaml's own words do not name.
+var slips = []struct {
+	pattern *regexp.Regexp
+	advice  string
+}{
+	{regexp.MustCompile(`(?m)^ *\t\s*[^\s#]`), "is indented with a tab: use spaces"},
+	{regexp.MustCompile(`(?m)^[^#\n]*\x{a0}`), "has a no-break space: use a plain one"},
+	{regexp.MustCompile("(?m)^```"), "is a Markdown fence: remove it"},
+	{regexp.MustCompile(`(?m)^[\w-]+(:[^\s]| *=| +[^\s:])`), "is not name: value, with a colon and a space"},
+}
+
+func syntaxError(text []byte, err error) error {
+	for _, slip := range slips {
+		if at := slip.pattern.FindIndex(text); at != nil {
+			return fmt.Errorf("not valid YAML: line %d %s", 1+bytes.Count(text[:at[0]], []byte("\n")), slip.advice)
+		}
+	}
+	cause := anchorName.ReplaceAllString(err.Error(), "a value that starts with * must be in quotes")
+	return errors.New("not valid YAML: " + strings.TrimPrefix(cause, "yaml: "))
+}
+
 // parseYAML returns the root of the only document in text, or nil if there is none.
 func parseYAML(text []byte) (root *yaml.Node, err error) {
 	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
@@ -138,8 +159,7 @@ func parseYAML(text []byte) (root *yaml.Node, err error) {
 		case errors.Is(err, io.EOF):
 			return root, nil
 		case err != nil:
-			cause := anchorName.ReplaceAllString(err.Error(), "a value that starts with * must be in quotes")
-			return nil, errors.New("not valid YAML: " + strings.TrimPrefix(cause, "yaml: "))
+			return nil, syntaxError(text, err)
 		case document.Content[0].Tag == "!!null":
 		case root != nil:
 			return nil, fmt.Errorf("line %d: a second YAML document starts here", document.Line)

@@ -24,7 +24,7 @@ func unknownSetting(name string) error {
 // nearest returns the setting of which typed looks like a misspelling, or nil.
 func nearest(typed string) (best *setting) {
 	letters := strings.ReplaceAll(settingName(typed), "-", "")
-	least := min(len(letters)/5, 2) + 1
+	least := min((len(letters)-1)/4, 2) + 1
 	for i := range table {
 		if d := distance(letters, strings.ReplaceAll(table[i].name, "-", "")); d < least {
 			best, least = &table[i], d

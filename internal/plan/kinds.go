@@ -39,9 +39,7 @@ func windowSize(items uint64, rate float64) (int64, int, error) {
 
 func countingSize(layout counting.Kind) func(uint64, float64) (int64, int, error) {
 	return func(items uint64, rate float64) (int64, int, error) {
-		bytes, err := counting.Bytes(counting.Settings{
-			Kind: layout, Capacity: items, Error: rate, Expansion: 1, BucketSize: 2, MaxIterations: 20,
-		})
+		bytes, err := counting.Bytes(counting.Settings{Kind: layout, Capacity: items, Error: rate, Expansion: 1})
 		return bytes, 0, err
 	}
 }
