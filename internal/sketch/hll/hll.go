@@ -60,22 +60,6 @@ func (m mark) register() int { return int(m >> (32 - precision)) }
 func (m mark) rank() byte    { return byte(m & 63) }
 func (m mark) valid() bool   { return m.rank() >= 1 && m.rank() <= maxRank }
 
-// New returns an empty sketch.
-func New(pool *slab.Pool) (*Sketch, error) {
-	if err := pool.Room(baseOverhead); err != nil {
-		return nil, err
-	}
-	return new(Sketch), nil
-}
-
-// Bytes returns the size of the marks or of the registers.
-func (s *Sketch) Bytes() int64 {
-	if s.table != nil {
-		return registers
-	}
-	return 4 * int64(len(s.marks))
-}
-
 // Add adds items, all or none, and reports whether that changed the sketch.
 func (s *Sketch) Add(items [][]byte, e *value.Edit) (bool, error) {
 	if err := s.room(len(items), e.Pool); err != nil {

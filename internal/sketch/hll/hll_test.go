@@ -135,7 +135,6 @@ func TestAUnionIsTheSketchOfAllItems(t *testing.T) {
 }
 
 func TestARefusalChangesNothing(t *testing.T) {
-	sketchtest.RefusedForMemory(t, New)
 	for _, n := range []int{100, 5000} {
 		s, e := holding(0, 3), &value.Edit{Pool: slab.NewPool(64)}
 		_, err := s.Add(items(3, n), e)

@@ -8,7 +8,12 @@ import (
 )
 
 // CountUnion estimates the number of items that are in any of the sketches.
-func CountUnion(sketches []*Sketch) int64 { return union(sketches).Count() }
+func CountUnion(sketches []*Sketch) int64 {
+	if len(sketches) == 1 {
+		return sketches[0].Count()
+	}
+	return union(sketches).Count()
+}
 
 // Merge adds the items of the sources, which may include s.
 func (s *Sketch) Merge(sources []*Sketch, e *value.Edit) error {

@@ -97,11 +97,11 @@ func (s *Sketch) Shape() Shape { return s.shape }
 // Room refuses unless items would fit, were they all to join the list. Ask it
 // before Add, so that no command is refused halfway.
 func (s *Sketch) Room(items [][]byte, pool *slab.Pool) error {
-	var size int64
+	var total, largest int
 	for _, item := range items {
-		size += int64(capacityFor(item))
+		total, largest = total+capacityFor(item), max(largest, capacityFor(item))
 	}
-	return pool.Room(size)
+	return pool.Room(int64(min(total, largest*int(s.shape.K))))
 }
 
 // Add counts item increment times, which is at most MaxIncrement. If that

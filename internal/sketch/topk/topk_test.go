@@ -160,7 +160,7 @@ func TestAbsurdShapesAreRefused(t *testing.T) {
 
 func TestItemsAreCharged(t *testing.T) {
 	s, e, large := newSketch(ShapeFor(1)), sketchtest.NewEdit(), make([]byte, 1<<20)
-	if err := s.Room([][]byte{item(0), large}, slab.NewPool(1<<20)); !errors.Is(err, slab.ErrNoMemory) {
+	if err := s.Room([][]byte{item(0), large}, slab.NewPool(1<<20-1)); !errors.Is(err, slab.ErrNoMemory) {
 		t.Errorf("room for too much: %v", err)
 	}
 	empty := s.Overhead()
