@@ -158,14 +158,16 @@ func (tx *Tx) expired(e *Entry) bool {
 	return e.deadline != 0 && !tx.replaying && e.deadline <= tx.Now()
 }
 
+// Cursors is the number of cursors that Scan knows.
+const Cursors = shardCount * endOfTable
+
 // Scan visits about count live keys of a database from cursor on, and returns
 // the next cursor: 0 after the last. A key that is there throughout is visited
 // exactly once. Scan takes the read locks that the transaction does not hold, so
 // it must hold all or none.
 func (tx *Tx) Scan(db int, cursor uint64, count int, visit func(*Entry)) uint64 {
-	const end = shardCount * endOfTable
 	holding := tx.locks != Locks{}
-	for count > 0 && cursor < end {
+	for count > 0 && cursor < Cursors {
 		sh, within := &tx.store.shards[cursor/endOfTable], cursor%endOfTable
 		if !holding {
 			sh.mu.RLock()
@@ -181,7 +183,7 @@ func (tx *Tx) Scan(db int, cursor uint64, count int, visit func(*Entry)) uint64 
 		}
 		cursor, count = cursor-within+next, count-seen
 	}
-	if cursor >= end {
+	if cursor >= Cursors {
 		return 0
 	}
 	return cursor

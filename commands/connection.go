@@ -1,0 +1,196 @@
+package commands
+
+import (
+	"crypto/sha256"
+	"crypto/subtle"
+	"errors"
+	"fmt"
+
+	"winnow/internal/resp"
+)
+
+// The versions whose replies winnow gives. Clients choose features by them.
+const (
+	redisVersion = "8.8.0"
+	bloomVersion = 80800
+)
+
+func connectionFamily() family {
+	return family{title: "Connection", group: "connection", commands: []command{
+		{name: "hello", arity: -1, flags: beforeAuth | duringLoad | secret, run: hello,
+			syntax:  "[protover [AUTH username password] [SETNAME clientname]]",
+			summary: "Chooses RESP2 or RESP3, and describes the server."},
+		{name: "auth", arity: -2, flags: beforeAuth | duringLoad | secret, run: auth, syntax: "[username] password",
+			summary: "Gives the password. The only user is default."},
+		{name: "ping", arity: -1, run: ping, syntax: "[message]", summary: "Answers PONG, or the message."},
+		{name: "echo", arity: 2, flags: duringLoad, run: echo, syntax: "message", summary: "Answers with the message."},
+		{name: "select", arity: 2, flags: duringLoad, run: selectDB, syntax: "index", summary: "Chooses one of the 16 databases."},
+		{name: "reset", arity: 1, flags: beforeAuth | duringLoad | neverQueued, run: reset, summary: "Makes the connection like a new one."},
+		{name: "quit", arity: -1, flags: beforeAuth | duringLoad | neverQueued, run: quit, summary: "Closes the connection."},
+		clientCommand(),
+		{name: "cluster", arity: -2, flags: duringLoad, run: noCluster, syntax: "subcommand", summary: "Fails as a standalone Redis does."},
+		{name: "readonly", arity: 1, flags: duringLoad, run: noCluster, summary: "Fails as a standalone Redis does."},
+		{name: "readwrite", arity: 1, flags: duringLoad, run: noCluster, summary: "Fails as a standalone Redis does."},
+	}}
+}
+
+func ping(c *Runner, args [][]byte) error {
+	switch len(args) {
+	case 1:
+		c.out.Status("PONG")
+	case 2:
+		c.out.Bulk(args[1])
+	default:
+		return errArity
+	}
+	return nil
+}
+
+func echo(c *Runner, args [][]byte) error {
+	c.out.Bulk(args[1])
+	return nil
+}
+
+func selectDB(c *Runner, args [][]byte) error {
+	db, err := parseDB(args[1])
+	if err == nil {
+		c.session.db = db
+		c.out.OK()
+	}
+	return err
+}
+
+func reset(c *Runner, _ [][]byte) error {
+	c.session.reset()
+	c.out.V3 = false
+	c.out.Status("RESET")
+	return nil
+}
+
+func quit(c *Runner, _ [][]byte) error {
+	c.hangUp = true
+	c.out.OK()
+	return nil
+}
+
+func noCluster(*Runner, [][]byte) error {
+	return errors.New("This instance has cluster support disabled")
+}
+
+func auth(c *Runner, args [][]byte) error {
+	user := []byte("default")
+	switch {
+	case len(args) > 3:
+		return errSyntax
+	case len(args) == 3:
+		user = args[1]
+	case c.engine.host.Config().Password == "":
+		return errors.New("AUTH <password> called without any password configured for the default user. " +
+			"Are you sure your configuration is correct?")
+	}
+	if err := c.authenticate(user, args[len(args)-1]); err != nil {
+		return err
+	}
+	c.out.OK()
+	return nil
+}
+
+// authenticate compares digests, so that the time taken tells nothing of the password, not even its length.
+func (c *Runner) authenticate(user, password []byte) error {
+	required := c.engine.host.Config().Password
+	want, got := sha256.Sum256([]byte(required)), sha256.Sum256(password)
+	if string(user) != "default" || required != "" && subtle.ConstantTimeCompare(want[:], got[:]) != 1 {
+		return replyError("WRONGPASS invalid username-password pair or user is disabled.")
+	}
+	c.session.authed = true
+	return nil
+}
+
+// A greeting is what HELLO asks for.
+type greeting struct {
+	v3    bool
+	login [][]byte // user and password
+	name  option[string]
+}
+
+func (g *greeting) parse(args [][]byte) error {
+	if len(args) == 0 {
+		return nil
+	}
+	version, ok := resp.ParseInt(args[0])
+	if !ok {
+		return errors.New("Protocol version is not an integer or out of range")
+	}
+	if g.v3 = version == 3; version != 2 && version != 3 {
+		return replyError("NOPROTO unsupported protocol version")
+	}
+	for args = args[1:]; len(args) > 0; {
+		switch {
+		case is(args[0], "AUTH") && len(args) > 2:
+			g.login, args = args[1:3], args[3:]
+		case is(args[0], "SETNAME") && len(args) > 1:
+			if err := checkLabel(clientNames, args[1]); err != nil {
+				return err
+			}
+			g.name, args = option[string]{string(args[1]), true}, args[2:]
+		default:
+			return fmt.Errorf("Syntax error in HELLO option '%s'", clip(args[0]))
+		}
+	}
+	return nil
+}
+
+func hello(c *Runner, args [][]byte) error {
+	s := c.session
+	g := greeting{v3: s.v3}
+	err := g.parse(args[1:])
+	if err == nil && g.login != nil {
+		err = c.authenticate(g.login[0], g.login[1])
+	}
+	switch {
+	case err != nil:
+		return err
+	case s.guest():
+		return replyError("NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH " +
+			"<user> <pass> option can be used to authenticate the client and select the RESP protocol version at the same time")
+	case !g.v3 && s.tracking != nil:
+		return errTrackingV2
+	}
+	s.name, s.v3, c.out.V3 = g.name.or(s.name), g.v3, g.v3
+	writeHello(&c.out, s)
+	return nil
+}
+
+func writeHello(w *resp.Writer, s *Session) {
+	w.Map(7)
+	for _, text := range []string{"server", "redis", "version", redisVersion, "proto"} {
+		w.String(text)
+	}
+	w.Int(protocol(s.v3))
+	w.String("id")
+	w.Uint(s.id)
+	for _, text := range []string{"mode", "standalone", "role", "master", "modules"} {
+		w.String(text)
+	}
+	writeModules(w)
+}
+
+func protocol(v3 bool) int64 {
+	if v3 {
+		return 3
+	}
+	return 2
+}
+
+func writeModules(w *resp.Writer) {
+	w.Array(1)
+	w.Map(4)
+	for _, text := range []string{"name", "bf", "ver"} {
+		w.String(text)
+	}
+	w.Int(bloomVersion)
+	for _, text := range []string{"path", "", "args"} {
+		w.String(text)
+	}
+	w.Array(0)
+}

@@ -1,0 +1,101 @@
+package commands
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"winnow/internal/config"
+	"winnow/store"
+)
+
+// A Host is what commands need of the server around them.
+type Host interface {
+	Config() *config.Config
+	// Configure changes settings, all or none. Without mayBlock it must not wait for the store's locks.
+	Configure(pairs []config.Pair, mayBlock bool) error
+	// Loading reports whether the data is still being read from disk.
+	Loading() bool
+	// WriteError returns why changes must not be made now, or nil.
+	WriteError() error
+	Save() error
+	// BackgroundSave reports false if a snapshot is already waiting to begin.
+	BackgroundSave() bool
+	LastSave() time.Time
+	// Shutdown starts to stop the server, unless that would lose data that save asks to keep.
+	Shutdown(save bool) error
+	// Info reports the server's own fields of one section of INFO.
+	Info(section string, field func(name, text string))
+}
+
+// A Conn is what commands need of a client's connection. Its methods run on any goroutine and never wait.
+type Conn interface {
+	Addrs() (remote, local string)
+	// Buffered returns the bytes of requests and of replies that it holds.
+	Buffered() (in, out int64)
+	// Push queues a message, behind the replies to any commands that are running.
+	Push(message []byte)
+	// Flush starts to send what Push has queued.
+	Flush()
+	Kill()
+}
+
+// An Engine is what all the clients of one store share.
+type Engine struct {
+	store   *store.Store
+	host    Host
+	table   *table
+	started time.Time
+	sweeper *store.Sweeper
+
+	watches watches
+	tracker tracker
+	slowlog slowlog
+	totals  totals
+
+	lastID   atomic.Uint64
+	mu       sync.Mutex
+	sessions map[uint64]*Session
+}
+
+// NewEngine returns an Engine, which observes s from now on.
+func NewEngine(s *store.Store, host Host) *Engine {
+	e := &Engine{
+		store: s, host: host, table: newTable(), started: time.Now(), sweeper: s.NewSweeper(),
+		sessions: map[uint64]*Session{},
+	}
+	s.SetObserver(observer{e})
+	return e
+}
+
+// uptime reads the monotonic clock alone, which is half the cost of time.Now.
+func (e *Engine) uptime() time.Duration { return time.Since(e.started) }
+
+// Sweep deletes expired keys and rotates window filters. One goroutine should
+// call it several times a second, and commit the position that it returns.
+func (e *Engine) Sweep() (position uint64) {
+	defer e.tracker.deliver()
+	return e.sweeper.Sweep()
+}
+
+// clients returns the open sessions, oldest first.
+func (e *Engine) clients() []*Session {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return slices.SortedFunc(maps.Values(e.sessions), func(a, b *Session) int { return cmp.Compare(a.id, b.id) })
+}
+
+type observer struct{ *Engine }
+
+func (o observer) Changed(db int, key string, origin uint64) {
+	o.watches.changed(db, key)
+	o.tracker.changed(key, origin)
+}
+
+func (o observer) Flushed(db int) {
+	o.watches.flushed(db)
+	o.tracker.flushed()
+}

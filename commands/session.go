@@ -1,0 +1,100 @@
+package commands
+
+import (
+	"sync"
+	"time"
+
+	"winnow/internal/resp"
+)
+
+// guestMaxReplies is how much a client that has not authenticated may leave unread.
+const guestMaxReplies = 64 << 10
+
+// A Session is the state of one client. One Runner at a time works on it.
+type Session struct {
+	engine *Engine
+	conn   Conn
+	id     uint64
+	opened time.Duration // as Engine.uptime
+
+	parser   resp.Parser
+	authed   bool
+	multi    *transaction
+	watch    watch
+	tracking *tracking
+	caching  bool // CLIENT CACHING applies to the next command
+	clientView
+
+	mu        sync.Mutex
+	published clientView // as of the end of the last run
+}
+
+// A clientView is the part of a session that other clients can list.
+type clientView struct {
+	name, libName, libVersion string
+	db                        int
+	v3, tracked               bool
+	queued, watched           int // queued is -1 outside MULTI
+	last                      *command
+	lastAt                    time.Duration
+}
+
+// Open starts a session for a new connection.
+func (e *Engine) Open(conn Conn) *Session {
+	s := &Session{engine: e, conn: conn, id: e.lastID.Add(1), opened: e.uptime(), authed: e.host.Config().Password == ""}
+	s.publish(s.opened)
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.sessions[s.id] = s
+	return s
+}
+
+// Close ends a session that no Runner is working on.
+func (s *Session) Close() {
+	s.reset()
+	s.engine.mu.Lock()
+	defer s.engine.mu.Unlock()
+	delete(s.engine.sessions, s.id)
+}
+
+func (s *Session) reset() {
+	s.endTransaction()
+	s.stopTracking()
+	s.name, s.db, s.v3 = "", 0, false
+	s.authed = s.engine.host.Config().Password == ""
+}
+
+// guest reports whether the client has yet to give a password that is required.
+func (s *Session) guest() bool { return !s.authed && s.engine.host.Config().Password != "" }
+
+// MaxReplies returns how many bytes of replies the client may leave unread.
+func (s *Session) MaxReplies() int64 {
+	if s.guest() {
+		return guestMaxReplies
+	}
+	return resp.MaxReplies
+}
+
+// Held returns the bytes that the session holds for the client's transaction.
+func (s *Session) Held() int64 {
+	if s.multi == nil {
+		return s.watch.bytes
+	}
+	return s.watch.bytes + s.multi.bytes()
+}
+
+func (s *Session) publish(now time.Duration) {
+	s.lastAt, s.tracked, s.watched, s.queued = now, s.tracking != nil, len(s.watch.keys), -1
+	if s.multi != nil {
+		s.queued = len(s.multi.commands)
+	}
+	s.mu.Lock()
+	s.published = s.clientView
+	s.mu.Unlock()
+}
+
+func (s *Session) view() clientView {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.published
+}

@@ -1,0 +1,203 @@
+// Package commands runs the commands of the Redis protocol against a store.
+//
+// One table describes every command. Dispatch, arity errors, locking, client
+// tracking, COMMAND and the command reference all come from it.
+//
+// It serves the server and the command line. To run winnow from Go, use package server.
+package commands
+
+import (
+	"strings"
+
+	"winnow/internal/resp"
+	"winnow/internal/value"
+)
+
+// families lists every family of commands, in the order of the reference.
+func families() []family {
+	return []family{
+		bloomFamily(),
+		countingFamily(),
+		dumpFamily(),
+		cmsFamily(),
+		topkFamily(),
+		hllFamily(),
+		tdigestFamily(),
+		keysFamily(),
+		connectionFamily(),
+		transactionFamily(),
+		serverFamily(),
+	}
+}
+
+// A family is a group of commands and the types of value that they make.
+type family struct {
+	title    string // in the reference
+	group    string // in COMMAND DOCS; "module" for RedisBloom's
+	types    []*value.Type
+	commands []command
+}
+
+// Types returns every type of value that commands can make, for a store to load.
+func Types() (types []*value.Type) {
+	for _, f := range families() {
+		types = append(types, f.types...)
+	}
+	return types
+}
+
+// A command is one row of the table.
+type command struct {
+	name  string // in lower case; a subcommand's is "parent|own"
+	arity int    // arguments, with the name; -n means at least n
+	flags flags
+	keys  keySpec
+	// syntax lists the arguments: KEYWORD, name, [optional], a|b, <a group> and "x [x ...]".
+	syntax  string
+	summary string
+
+	// run has the command's keys locked. It writes one reply, or writes nothing and returns an error.
+	run func(c *Runner, args [][]byte) error
+	// each stands in for run in a command that is "name key item". Consecutive
+	// ones on one key arrive together, and it writes a reply for each item.
+	each func(c *Runner, key []byte, items [][]byte) error
+
+	subcommands []command
+	group       string
+	stats       *commandStats
+}
+
+type flags uint16
+
+const (
+	reads       flags = 1 << iota // reads its keys
+	writes                        // may change them
+	grows                         // may take memory
+	locksAll                      // needs every lock
+	scans                         // takes read locks itself, unless a transaction holds them all
+	beforeAuth                    // may run before AUTH
+	duringLoad                    // may run while data loads
+	neverQueued                   // runs at once inside MULTI
+	notInMulti                    // is refused inside MULTI
+	secret                        // its arguments may hold a password
+	admin
+)
+
+func (cmd *command) is(f flags) bool { return cmd.flags&f != 0 }
+
+func (cmd *command) accepts(args int) bool {
+	return args == cmd.arity || cmd.arity < 0 && args >= -cmd.arity
+}
+
+// A keySpec says which arguments are keys.
+type keySpec struct {
+	first, last int // last is -1 for the final argument; first is 0 if there are none
+	countAt     int // if not 0, that argument says how many more keys follow it
+}
+
+var (
+	oneKey  = keySpec{first: 1, last: 1}
+	twoKeys = keySpec{first: 1, last: 2}
+	allKeys = keySpec{first: 1, last: -1}
+	// countedKeys is "destination numkeys source [source ...]".
+	countedKeys = keySpec{first: 1, last: 1, countAt: 2}
+)
+
+// each visits the keys in args, whose number the command accepts.
+func (k keySpec) each(args [][]byte, visit func(key []byte)) {
+	if k.first == 0 {
+		return
+	}
+	for _, key := range args[k.first : (k.last+len(args))%len(args)+1] {
+		visit(key)
+	}
+	if k.countAt == 0 {
+		return
+	}
+	if n, ok := resp.ParseInt(args[k.countAt]); ok && n > 0 {
+		rest := args[k.countAt+1:]
+		for _, key := range rest[:min(n, int64(len(rest)))] {
+			visit(key)
+		}
+	}
+}
+
+// A table finds commands by name.
+type table struct {
+	byName map[string]*command // subcommands too
+	top    []*command
+	all    []*command
+}
+
+const maxNameLength = 32
+
+func newTable() *table {
+	t := &table{byName: map[string]*command{}}
+	for _, f := range families() {
+		for i := range f.commands {
+			t.top = append(t.top, &f.commands[i])
+			t.add(&f.commands[i], f.group)
+		}
+	}
+	return t
+}
+
+func (t *table) add(cmd *command, group string) {
+	cmd.group, cmd.stats = group, new(commandStats)
+	t.byName[cmd.name], t.all = cmd, append(t.all, cmd)
+	for i := range cmd.subcommands {
+		t.add(&cmd.subcommands[i], group)
+	}
+}
+
+// find looks up prefix+name, whatever the case of name.
+func (t *table) find(prefix string, name []byte) *command {
+	var buf [2 * maxNameLength]byte
+	if len(name) > maxNameLength {
+		return nil
+	}
+	lower := append(buf[:0], prefix...)
+	for _, c := range name {
+		lower = append(lower, toLower(c))
+	}
+	return t.byName[string(lower)]
+}
+
+// resolve returns the command that args call for. With an error it may return the one that they misuse.
+func (t *table) resolve(args [][]byte) (*command, error) {
+	cmd := t.find("", args[0])
+	if cmd == nil || strings.Contains(cmd.name, "|") {
+		return nil, errUnknownCommand(args)
+	}
+	if cmd.subcommands != nil && len(args) > 1 {
+		sub := t.find(cmd.name+"|", args[1])
+		if sub == nil {
+			return nil, errUnknownSubcommand(cmd, args[1])
+		}
+		cmd = sub
+	}
+	if !cmd.accepts(len(args)) {
+		return cmd, errArity
+	}
+	return cmd, nil
+}
+
+func toLower(c byte) byte {
+	if c-'A' < 26 {
+		return c + 'a' - 'A'
+	}
+	return c
+}
+
+// is reports whether arg is the keyword, in any case.
+func is(arg []byte, keyword string) bool {
+	if len(arg) != len(keyword) {
+		return false
+	}
+	for i, c := range arg {
+		if toLower(c) != toLower(keyword[i]) {
+			return false
+		}
+	}
+	return true
+}

@@ -1,0 +1,143 @@
+package commands
+
+import (
+	"strings"
+
+	"winnow/internal/resp"
+	"winnow/store"
+)
+
+func transactionFamily() family {
+	return family{title: "Transactions", group: "transactions", commands: []command{
+		{name: "multi", arity: 1, flags: neverQueued | duringLoad, run: multi,
+			summary: "Starts to queue commands for EXEC."},
+		{name: "exec", arity: 1, flags: neverQueued | duringLoad, run: exec,
+			summary: "Runs the queued commands as one step, which a crash keeps whole or not at all."},
+		{name: "discard", arity: 1, flags: neverQueued | duringLoad, run: discard,
+			summary: "Drops the queued commands."},
+		{name: "watch", arity: -2, flags: neverQueued, keys: allKeys, run: watchKeys, syntax: "key [key ...]",
+			summary: "Makes the next EXEC fail if one of the keys changes first."},
+		{name: "unwatch", arity: 1, flags: duringLoad, run: unwatch,
+			summary: "Forgets the watched keys."},
+	}}
+}
+
+const errLongTransaction replyError = "ERR transaction too large: its commands may be at most 512 MiB together"
+
+// A transaction is the commands queued since MULTI.
+type transaction struct {
+	queue    resp.Queue
+	commands []*command
+	locks    store.Locks
+	writes   bool
+	doomed   bool // a command was refused, so EXEC will be
+}
+
+func (t *transaction) bytes() int64 { return int64(t.queue.Len() + 8*len(t.commands)) }
+
+func (s *Session) endTransaction() {
+	s.multi = nil
+	s.engine.watches.release(&s.watch)
+}
+
+func multi(c *Runner, _ [][]byte) error {
+	if c.session.multi != nil {
+		return replyError("ERR MULTI calls can not be nested")
+	}
+	c.session.multi = new(transaction)
+	c.out.OK()
+	return nil
+}
+
+func (c *Runner) enqueue(cmd *command, args [][]byte) {
+	t := c.session.multi
+	if !t.doomed {
+		t.queue.Add(args)
+		t.commands, t.writes = append(t.commands, cmd), t.writes || cmd.is(writes)
+		c.cover(&t.locks, cmd, args)
+	}
+	if t.queue.Len() > resp.MaxCommand {
+		*t = transaction{}
+		c.reject(args, errLongTransaction)
+		return
+	}
+	c.out.Status("QUEUED")
+}
+
+func discard(c *Runner, _ [][]byte) error {
+	if c.session.multi == nil {
+		return replyError("ERR DISCARD without MULTI")
+	}
+	c.session.endTransaction()
+	c.out.OK()
+	return nil
+}
+
+func errExecAbort(cause error, cmd *command) error {
+	return replyError("EXECABORT Transaction discarded because of: " + strings.TrimPrefix(errorText(cause, cmd), "ERR "))
+}
+
+func exec(c *Runner, _ [][]byte) error {
+	s := c.session
+	t := s.multi
+	if t == nil {
+		return replyError("ERR EXEC without MULTI")
+	}
+	defer s.endTransaction()
+	if t.doomed {
+		return replyError("EXECABORT Transaction discarded because of previous errors.")
+	}
+	if err := c.engine.host.WriteError(); err != nil && t.writes {
+		return errExecAbort(errMisconf(err), c.cmd)
+	}
+	for _, k := range s.watch.keys {
+		c.engine.store.Cover(&t.locks, []byte(k.key))
+	}
+	c.tx.Lock(t.locks, t.writes)
+	if s.watch.broken(c.tx) {
+		c.out.NullArray()
+	} else {
+		c.runQueued(t)
+	}
+	c.tx.Unlock()
+	c.wrote = c.wrote || t.writes
+	return nil
+}
+
+func (c *Runner) runQueued(t *transaction) {
+	c.inExec = true
+	c.out.Array(len(t.commands))
+	var args [][]byte
+	for _, cmd := range t.commands {
+		if args = t.queue.Next(args); cmd.each != nil {
+			c.items = append(c.items[:0], args[2])
+		}
+		c.count(cmd, args, c.call(cmd, args))
+	}
+	clear(c.items) // so that the queue's bytes can go
+	c.inExec = false
+}
+
+func watchKeys(c *Runner, args [][]byte) error {
+	s := c.session
+	if s.multi != nil {
+		return replyError("ERR WATCH inside MULTI is not allowed")
+	}
+	for _, key := range args[1:] {
+		if s.watch.bytes > resp.MaxCommand {
+			s.watch.tripped.Store(true)
+			return replyError("ERR too many watched keys: they may take at most 512 MiB")
+		}
+		c.tx.LockKey(key, false)
+		c.engine.watches.add(&s.watch, s.db, key, c.get(key) != nil)
+		c.tx.Unlock()
+	}
+	c.out.OK()
+	return nil
+}
+
+func unwatch(c *Runner, _ [][]byte) error {
+	c.engine.watches.release(&c.session.watch)
+	c.out.OK()
+	return nil
+}

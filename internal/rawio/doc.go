@@ -1,0 +1,3 @@
+// Package rawio reads and writes non-blocking sockets without telling Go's
+// scheduler. That is sound only because the calls cannot wait. Linux only.
+package rawio

@@ -1,0 +1,178 @@
+package server
+
+import (
+	"net"
+	"sync/atomic"
+	"time"
+
+	"winnow/commands"
+	"winnow/internal/resp"
+)
+
+const (
+	// readSize is the most that is read from one connection before the next has its turn.
+	readSize = 64 << 10
+	// smallInput is the longest incomplete command that is copied to a worker's
+	// buffer for each read. A longer one stays where it is, and is read into.
+	smallInput = readSize / 2
+	// linger is how long a client that has been hung up on may go on sending,
+	// once it has all its replies. Closing at once could reset the connection
+	// before the client, still writing, reads why.
+	linger = 5 * time.Second
+
+	errClientMemory = "-OOM client buffers are full: together they may take at most 'maxmemory-clients'\r\n"
+)
+
+// A worker is the memory that serving a connection takes. Connections borrow one
+// while they have input, so an idle one holds no buffer.
+type worker struct {
+	runner *commands.Runner
+	buf    [readSize]byte
+}
+
+// A conn is a client's connection, whatever carries it. It implements commands.Conn.
+type conn struct {
+	server        *Server
+	session       *commands.Session
+	remote, local string
+	outbox
+
+	// These belong to whichever goroutine is serving the connection.
+	partial []byte // the start of an incomplete command
+	hungUp  bool   // further input is thrown away
+
+	inBytes    atomic.Int64 // charged for partial and the session
+	lastActive atomic.Int64 // as traffic.clock
+}
+
+// newConn takes the place that clients.reserve kept.
+func (s *Server) newConn(remote, local net.Addr, t transport) *conn {
+	c := &conn{server: s, remote: remote.String(), local: local.String()}
+	if local.Network() == "unix" {
+		c.remote, c.local = c.local+":0", c.local+":0"
+	}
+	c.outbox.transport, c.outbox.clients = t, &s.clients
+	c.touch()
+	c.session = s.engine.Open(c)
+	s.clients.add(c)
+	return c
+}
+
+func (c *conn) touch() { c.lastActive.Store(c.server.traffic.clock.Load()) }
+
+// Addrs implements commands.Conn.
+func (c *conn) Addrs() (remote, local string) { return c.remote, c.local }
+
+// Buffered implements commands.Conn.
+func (c *conn) Buffered() (in, out int64) { return c.inBytes.Load(), c.outBytes.Load() }
+
+// Flush implements commands.Conn.
+func (c *conn) Flush() {
+	c.sendPushes()
+	c.enforceLimits(resp.MaxReplies)
+}
+
+// space returns the input so far, with room after it to read into.
+func (c *conn) space(w *worker) []byte {
+	have := len(c.partial)
+	if have <= smallInput {
+		return append(w.buf[:0], c.partial...)
+	}
+	if cap(c.partial)-have < readSize/2 {
+		// Memory follows the bytes that have arrived, never a length that was declared.
+		size := min(2*have, resp.MaxCommand) + readSize
+		if c.charge(size); !c.server.makeRoom(c) {
+			c.keep(nil)
+			c.answer(commands.Outcome{Replies: []byte(errClientMemory), HangUp: true})
+			return w.buf[:0]
+		}
+		c.partial = append(make([]byte, 0, size), c.partial...)
+	}
+	return c.partial[:have:min(cap(c.partial), have+4*readSize)]
+}
+
+// run runs the commands in the input, whose last fresh bytes have just been read.
+// The outcome must be given to answer before the connection is read again.
+func (c *conn) run(w *worker, in []byte, fresh int) commands.Outcome {
+	c.touch()
+	c.server.traffic.in.Add(uint64(fresh))
+	for !c.hungUp && !c.killed.Load() {
+		c.hold()
+		o := w.runner.Run(c.session, in)
+		if in = in[o.Consumed:]; !o.More || o.HangUp {
+			c.keep(in)
+			return o
+		}
+		c.answer(o)
+	}
+	return commands.Outcome{}
+}
+
+// keep saves the incomplete command at the end of the input.
+func (c *conn) keep(rest []byte) {
+	switch {
+	case len(rest) == 0:
+		c.partial = nil
+	case len(c.partial) > 0 && &rest[0] == &c.partial[0]:
+		c.partial = c.partial[:len(rest)]
+	case cap(c.partial) > readSize:
+		c.partial = append([]byte(nil), rest...)
+	default:
+		c.partial = append(c.partial[:0], rest...)
+	}
+	c.charge(cap(c.partial))
+}
+
+func (c *conn) charge(input int) {
+	if total := int64(input) + c.session.Held(); total != c.inBytes.Load() {
+		c.server.clients.charge(total - c.inBytes.Swap(total))
+	}
+}
+
+// answer sends replies once the log holds the changes that they tell of. If it
+// cannot, it closes the connection unanswered: the outcome is unknown, and an
+// error would invite the client to repeat a change that may have been made.
+func (c *conn) answer(o commands.Outcome) {
+	if o.Overflowed {
+		c.evict("a reply is larger than 256 MiB")
+		return
+	}
+	if c.server.keeper.Commit(o.Position) != nil {
+		c.Kill()
+		return
+	}
+	c.server.traffic.out.Add(uint64(len(o.Replies)))
+	c.send(o.Replies)
+	c.enforceLimits(c.session.MaxReplies())
+	if o.HangUp && !c.hungUp {
+		c.hungUp = true
+		c.keep(nil)
+		if !c.server.isStopping() {
+			c.finish(linger)
+		}
+	}
+}
+
+func (c *conn) enforceLimits(maxReplies int64) {
+	if c.outBytes.Load() > maxReplies {
+		c.evict("it leaves too many replies unread")
+	} else if !c.server.makeRoom(c) {
+		c.evict(overBudget)
+	}
+}
+
+func (c *conn) evict(why string) {
+	if !c.killed.Load() {
+		c.server.traffic.evicted.Add(1)
+		c.server.logger.Warn().Str("client", c.remote).Msg("closing a connection: " + why)
+	}
+	c.Kill()
+}
+
+// close is called once, by the goroutine that is serving the connection.
+func (c *conn) close() {
+	c.session.Close()
+	c.keep(nil)
+	c.server.clients.remove(c)
+	c.outbox.close()
+}

@@ -1,0 +1,58 @@
+package server
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"winnow/internal/config"
+)
+
+// host implements commands.Host, without adding to what Server exports.
+type host struct{ *Server }
+
+func (h host) Config() *config.Config { return h.config.Load() }
+func (h host) Loading() bool          { return h.loading.Load() }
+func (h host) WriteError() error      { return h.keeper.WriteError() }
+func (h host) Save() error            { return h.keeper.Save() }
+func (h host) BackgroundSave() bool   { return h.keeper.BackgroundSave() }
+func (h host) LastSave() time.Time    { return h.keeper.Status().LastSave }
+
+var errNeedsLocks = errors.New("CONFIG SET cannot turn appendonly on or off inside a transaction, nor run in one while another client does that")
+
+func (h host) Configure(pairs []config.Pair, mayBlock bool) error {
+	if mayBlock {
+		h.configMu.Lock()
+	} else if !h.configMu.TryLock() {
+		return errNeedsLocks
+	}
+	defer h.configMu.Unlock()
+	old := h.config.Load()
+	cfg, err := old.With(pairs...)
+	if err != nil {
+		return err
+	}
+	if cfg.AppendOnly != old.AppendOnly {
+		if !mayBlock {
+			return errNeedsLocks
+		}
+		if err := h.keeper.SetLogging(cfg.AppendOnly); err != nil {
+			return fmt.Errorf("CONFIG SET failed (possibly related to argument 'appendonly') - %w", err)
+		}
+	}
+	h.store.SetMaxMemory(cfg.MaxMemory)
+	h.config.Store(cfg)
+	return nil
+}
+
+func (h host) Shutdown(save bool) error {
+	if st := h.keeper.Status(); save && (!st.Logging || st.WriteError != nil) && st.Unsaved > 0 {
+		if err := h.keeper.Save(); err != nil {
+			return fmt.Errorf("Errors trying to SHUTDOWN, which would lose data (SHUTDOWN NOSAVE stops anyway): %w", err)
+		}
+	}
+	h.logger.Info().Bool("save", save).Msg("a client asked for a shutdown")
+	go func() { _ = h.stop(save) }() // Close returns the error
+	<-h.stopping
+	return nil
+}

@@ -1,0 +1,199 @@
+package server
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"strconv"
+	"syscall"
+	"time"
+
+	"winnow/internal/config"
+)
+
+type listener struct {
+	net.Listener
+	tls *tls.Config // nil for plain text
+}
+
+func (s *Server) listen(addr string) error {
+	cfg := s.config.Load()
+	var err error
+	if addr != "" {
+		err = s.listenOn("tcp", addr, nil)
+	} else if cfg.Port != 0 {
+		err = s.listenTCP(cfg.Bind, cfg.Port, nil)
+	}
+	if err == nil && cfg.TLSPort != 0 {
+		err = s.listenTLS(cfg)
+	}
+	if err == nil && cfg.UnixSocket != "" {
+		removeStaleSocket(cfg.UnixSocket)
+		err = s.listenOn("unix", cfg.UnixSocket, nil)
+	}
+	if err == nil && len(s.listeners) == 0 {
+		return errors.New("there is nothing to listen on: port is 0, and neither tls-port nor unixsocket is set")
+	}
+	return err
+}
+
+func (s *Server) listenOn(network, addr string, tlsConfig *tls.Config) error {
+	l, err := net.Listen(network, addr)
+	if err == nil {
+		s.listeners = append(s.listeners, listener{l, tlsConfig})
+	}
+	return err
+}
+
+// listenTCP names the family of each address, or Go would take 0.0.0.0 to mean IPv6 as well.
+func (s *Server) listenTCP(hosts []string, port int, tlsConfig *tls.Config) error {
+	for _, host := range hosts {
+		network := "tcp"
+		if ip, err := netip.ParseAddr(host); err == nil {
+			if network = "tcp6"; ip.Is4() {
+				network = "tcp4"
+			}
+		}
+		if err := s.listenOn(network, net.JoinHostPort(host, strconv.Itoa(port)), tlsConfig); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *Server) listenTLS(cfg *config.Config) error {
+	pair, err := tls.LoadX509KeyPair(cfg.TLSCertFile, cfg.TLSKeyFile)
+	if err != nil {
+		return fmt.Errorf("tls-cert-file and tls-key-file: %w", err)
+	}
+	tlsConfig := &tls.Config{Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12}
+	if cfg.TLSCACertFile != "" {
+		pem, err := os.ReadFile(cfg.TLSCACertFile)
+		if err != nil {
+			return fmt.Errorf("tls-ca-cert-file: %w", err)
+		}
+		tlsConfig.ClientAuth, tlsConfig.ClientCAs = tls.RequireAndVerifyClientCert, x509.NewCertPool()
+		if !tlsConfig.ClientCAs.AppendCertsFromPEM(pem) {
+			return fmt.Errorf("tls-ca-cert-file: %s holds no PEM certificate", cfg.TLSCACertFile)
+		}
+	}
+	return s.listenTCP(cfg.Bind, cfg.TLSPort, tlsConfig)
+}
+
+// removeStaleSocket removes what a killed server left, and nothing that is in use or is not a socket.
+func removeStaleSocket(path string) {
+	if info, err := os.Lstat(path); err != nil || info.Mode().Type() != os.ModeSocket {
+		return
+	}
+	conn, err := net.DialTimeout("unix", path, time.Second)
+	if err == nil {
+		_ = conn.Close()
+	} else if errors.Is(err, syscall.ECONNREFUSED) {
+		_ = os.Remove(path) // if it stays, listening fails and says so
+	}
+}
+
+func (s *Server) closeListeners() {
+	for _, l := range s.listeners {
+		_ = l.Close()
+	}
+}
+
+func (s *Server) addresses() (list []string) {
+	for _, l := range s.listeners {
+		list = append(list, l.Addr().String())
+	}
+	return list
+}
+
+// acceptPause keeps a server that is out of file descriptors from spinning.
+const acceptPause = 100 * time.Millisecond
+
+func (s *Server) accept(l listener) {
+	for failing := false; ; {
+		nc, err := l.Accept()
+		switch {
+		case errors.Is(err, net.ErrClosed):
+			return
+		case err == nil:
+			s.welcome(nc, l.tls)
+		case !failing:
+			s.logger.Warn().Err(err).Msg("cannot accept connections")
+		}
+		if failing = err != nil; failing {
+			time.Sleep(acceptPause)
+		}
+	}
+}
+
+const (
+	errMaxClients = "ERR max number of clients reached"
+	errProtected  = "DENIED winnow is running in protected mode: it has no password, so it accepts connections only from its own host. " +
+		"Set requirepass; or, if no untrusted host can reach it, set protected-mode to no."
+)
+
+// mayConnect applies protected-mode.
+func mayConnect(cfg *config.Config, remote net.Addr) bool {
+	tcp, isTCP := remote.(*net.TCPAddr)
+	return !cfg.ProtectedMode || cfg.Password != "" || !isTCP || tcp.IP.IsLoopback()
+}
+
+func (s *Server) welcome(nc net.Conn, tlsConfig *tls.Config) {
+	if tlsConfig != nil {
+		nc = tls.Server(nc, tlsConfig)
+	}
+	cfg := s.config.Load()
+	if !mayConnect(cfg, nc.RemoteAddr()) {
+		s.turnAway(nc, errProtected)
+		return
+	}
+	if !s.clients.reserve(maxClients(cfg)) {
+		s.turnAway(nc, errMaxClients)
+		return
+	}
+	s.traffic.accepted.Add(1)
+	if tlsConfig != nil || !s.loops.adopt(nc) {
+		s.serveStream(nc)
+	}
+}
+
+// spareFiles is how many file descriptors clients must leave for the data files and for turning clients away.
+const spareFiles = 32 + maxTurningAway
+
+func maxClients(cfg *config.Config) int {
+	var limit syscall.Rlimit
+	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {
+		return cfg.MaxClients
+	}
+	files := int(min(limit.Cur, 1<<30))
+	return min(cfg.MaxClients, max(files-spareFiles, files/4))
+}
+
+const maxTurningAway = 16
+
+// turnAway tells a client why, and reads what it has sent: closing with unread
+// input resets the connection, and the reason might be lost.
+func (s *Server) turnAway(nc net.Conn, reason string) {
+	s.traffic.rejected.Add(1)
+	message := []byte("-" + reason + "\r\n")
+	if s.clients.turningAway.Add(1) > maxTurningAway {
+		s.clients.turningAway.Add(-1)
+		_, _ = newStream(nc).tryWrite(message)
+		_ = nc.Close()
+		return
+	}
+	go func() {
+		defer s.clients.turningAway.Add(-1)
+		defer nc.Close()
+		_ = nc.SetDeadline(time.Now().Add(time.Second))
+		_, err := nc.Write(message)
+		closeWrite(nc)
+		for buf := make([]byte, 512); err == nil; {
+			_, err = nc.Read(buf)
+		}
+	}()
+}

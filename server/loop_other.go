@@ -1,0 +1,13 @@
+//go:build !linux
+
+package server
+
+import "net"
+
+// Without epoll there are no loops, and every connection is a stream.
+type loops struct{}
+
+func (loops) start(*Server) error { return nil }
+func (loops) adopt(net.Conn) bool { return false }
+func (loops) stop()               {}
+func (loops) close()              {}

@@ -1,0 +1,147 @@
+package server
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"sync"
+	"syscall"
+	"time"
+)
+
+const (
+	// idleReadSize is the buffer in which a stream waits for input.
+	idleReadSize     = 1 << 10
+	handshakeTimeout = 10 * time.Second
+)
+
+// A stream is a connection with a goroutine of its own: one with TLS, or any on a system without epoll.
+type stream struct {
+	nc      net.Conn
+	raw     syscall.RawConn // nil under TLS
+	conn    *conn
+	writing sync.WaitGroup
+}
+
+func newStream(nc net.Conn) *stream {
+	st := &stream{nc: nc}
+	if sc, ok := nc.(syscall.Conn); ok {
+		st.raw, _ = sc.SyscallConn() // without it, every reply goes through the queue
+	}
+	return st
+}
+
+func (s *Server) serveStream(nc net.Conn) {
+	st := newStream(nc)
+	st.conn = s.newConn(nc.RemoteAddr(), nc.LocalAddr(), st)
+	go func() {
+		defer st.conn.close()
+		if err := st.handshake(); err != nil {
+			s.logger.Debug().Err(err).Str("client", st.conn.remote).Msg("TLS handshake failed")
+		} else if errors.Is(st.serve(), io.EOF) {
+			st.conn.finish(linger)
+			st.writing.Wait() // a client that has closed its own side still gets its replies
+		}
+	}()
+}
+
+func (st *stream) handshake() error {
+	secure, ok := st.nc.(*tls.Conn)
+	if !ok {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), handshakeTimeout)
+	defer cancel()
+	return secure.HandshakeContext(ctx)
+}
+
+func (st *stream) serve() error {
+	first := make([]byte, idleReadSize)
+	for {
+		n, err := st.nc.Read(first)
+		if n > 0 {
+			err = errors.Join(st.burst(first[:n]), err)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// burst borrows a worker for the input that begins with first, for as long as a command is incomplete.
+func (st *stream) burst(first []byte) (err error) {
+	c, s := st.conn, st.conn.server
+	w := s.workers.Get().(*worker)
+	defer s.workers.Put(w)
+	in, n := append(c.space(w), first...), len(first)
+	for st.runOpen(w, in, n); len(c.partial) > 0 && n >= idleReadSize && err == nil; st.runOpen(w, in, n) {
+		in = c.space(w)
+		n, err = st.nc.Read(in[len(in):cap(in)])
+		in = in[:len(in)+n]
+	}
+	return err
+}
+
+// runOpen runs commands unless the server is stopping.
+func (st *stream) runOpen(w *worker, in []byte, fresh int) {
+	s := st.conn.server
+	s.gate.RLock()
+	defer s.gate.RUnlock()
+	if s.isStopping() {
+		st.conn.keep(nil)
+	} else {
+		st.conn.answer(st.conn.run(w, in, fresh))
+	}
+}
+
+func (st *stream) tryWrite(b []byte) (n int, err error) {
+	if st.raw == nil {
+		return 0, nil
+	}
+	if rawErr := st.raw.Write(func(fd uintptr) bool {
+		n, err = syscall.Write(int(fd), b)
+		return true
+	}); rawErr != nil {
+		return 0, rawErr
+	}
+	if errors.Is(err, syscall.EAGAIN) || errors.Is(err, syscall.EINTR) {
+		err = nil
+	}
+	return max(n, 0), err
+}
+
+func (st *stream) backlog() { st.writing.Go(st.drain) }
+
+func (st *stream) drain() {
+	for more := true; more; {
+		n, err := st.nc.Write(st.conn.head())
+		if err != nil {
+			st.conn.Kill()
+			return
+		}
+		st.conn.touch()
+		more = st.conn.sent(n)
+	}
+}
+
+// closeWrite has a goroutine of its own because under TLS it sends a message.
+func (st *stream) closeWrite() { go closeWrite(st.nc) }
+
+func closeWrite(nc net.Conn) {
+	if half, ok := nc.(interface{ CloseWrite() error }); ok {
+		_ = half.CloseWrite() // the client has gone, which the reader finds too
+	}
+}
+
+func (st *stream) abort() { st.close() }
+
+// close skips TLS's own goodbye, which can wait for the client.
+func (st *stream) close() {
+	nc := st.nc
+	if secure, ok := nc.(*tls.Conn); ok {
+		nc = secure.NetConn()
+	}
+	_ = nc.Close()
+}
