@@ -1,0 +1,198 @@
+package commands
+
+import (
+	"fmt"
+
+	"winnow/internal/resp"
+	"winnow/internal/sketch/topk"
+	"winnow/internal/value"
+	"winnow/store"
+)
+
+func topkFamily() family {
+	return family{title: "Top-k lists", group: "module", types: []*value.Type{topk.Type}, commands: []command{
+		{name: "topk.reserve", arity: -3, flags: writes | grows, keys: oneKey, run: topkReserve, syntax: "key k [width depth decay]",
+			summary: "Creates a list of the k most frequent items. Given k alone, sizes its sketch from k."},
+		{name: "topk.add", arity: -3, flags: writes | grows, keys: oneKey, run: topkAdd, syntax: "key item [item ...]",
+			summary: "Counts items, and answers for each the item that it pushed off the list, if any."},
+		{name: "topk.incrby", arity: -4, flags: writes | grows, keys: oneKey, run: topkIncrBy, syntax: "key item increment [item increment ...]",
+			summary: "Counts each item up to 100,000 times, and answers as TOPK.ADD does."},
+		{name: "topk.query", arity: -3, flags: reads, keys: oneKey, run: topkQuery, syntax: "key item [item ...]",
+			summary: "Answers for each item whether it is on the list."},
+		{name: "topk.count", arity: -3, flags: reads, keys: oneKey, run: topkCount, syntax: "key item [item ...]",
+			summary: "Estimates the counts of items. An estimate errs low, and most for rare items."},
+		{name: "topk.list", arity: -2, flags: reads, keys: oneKey, run: topkList, syntax: "key [WITHCOUNT]",
+			summary: "Lists the most frequent items, the most frequent first."},
+		{name: "topk.info", arity: 2, flags: reads, keys: oneKey, run: topkInfo, syntax: "key",
+			summary: "Tells a list's k, and its sketch's width, depth and decay."},
+	}}
+}
+
+const (
+	errTopKAbsent    replyError = "TopK: key does not exist"
+	errTopKIncrement replyError = "TopK: increment must be an integer greater or equal to 0 and smaller or equal to 100,000"
+)
+
+func topkReserve(c *Runner, args [][]byte) error {
+	switch {
+	case len(args) != 3 && len(args) != 6:
+		return errArity
+	case c.get(args[1]) != nil:
+		return replyError("TopK: key already exists")
+	}
+	shape, err := parseTopKShape(args[2:])
+	if err != nil {
+		return err
+	}
+	s, err := topk.New(shape, c.tx.Pool())
+	if err == nil {
+		_, err = c.put(args[1], s, 0)
+	}
+	if err == nil {
+		c.out.OK()
+	}
+	return err
+}
+
+func parseTopKShape(args [][]byte) (shape topk.Shape, err error) {
+	if shape.K, err = parseTopKSize(args[0], "k", topk.MaxK); err != nil || len(args) == 1 {
+		return topk.ShapeFor(shape.K), err
+	}
+	if shape.Width, err = parseTopKSize(args[1], "width", topk.MaxWidth); err != nil {
+		return shape, err
+	}
+	if shape.Depth, err = parseTopKSize(args[2], "depth", topk.MaxDepth); err != nil {
+		return shape, err
+	}
+	var ok bool
+	if shape.Decay, ok = resp.ParseFloat(args[3]); !ok || shape.Decay <= 0 || shape.Decay > 1 {
+		return shape, replyError("TopK: invalid decay value. must be '<= 1' & '> 0'")
+	}
+	return shape, nil
+}
+
+// parseTopKSize names the limit only for a size that RedisBloom would take, and so has no words for.
+func parseTopKSize(arg []byte, name string, limit int64) (uint64, error) {
+	switch n, ok := resp.ParseInt(arg); {
+	case !ok || n < 1 || n > topk.MaxWidth:
+		return 0, replyError("TopK: invalid " + name)
+	case n > limit:
+		return 0, replyError(fmt.Sprintf("TopK: invalid %s: the most is %d", name, limit))
+	default:
+		return uint64(n), nil
+	}
+}
+
+// topkWithRoom returns the sketch that args name, if their items would fit in memory.
+func topkWithRoom(c *Runner, args [][]byte) (*store.Entry, *topk.Sketch, error) {
+	e, s, err := lookup[*topk.Sketch](c, args[1], errTopKAbsent)
+	if err == nil {
+		err = s.Room(args[2:], c.tx.Pool())
+	}
+	return e, s, err
+}
+
+func topkAdd(c *Runner, args [][]byte) error {
+	e, s, err := topkWithRoom(c, args)
+	if err != nil {
+		return err
+	}
+	c.out.Array(len(args) - 2)
+	c.tx.Update(e, func(edit *value.Edit) {
+		for _, item := range args[2:] {
+			writeExpelled(&c.out, s.Add(item, 1, edit))
+		}
+	})
+	return nil
+}
+
+func writeExpelled(w *resp.Writer, item []byte) {
+	if item == nil {
+		w.Null()
+	} else {
+		w.Bulk(item)
+	}
+}
+
+func topkIncrBy(c *Runner, args [][]byte) error {
+	if len(args)%2 != 0 {
+		return errArity
+	}
+	e, s, err := topkWithRoom(c, args)
+	if err != nil {
+		return err
+	}
+	for i := 3; i < len(args); i += 2 {
+		if n, ok := resp.ParseInt(args[i]); !ok || n < 0 || n > topk.MaxIncrement {
+			c.out.Array(1)
+			c.fail(errTopKIncrement)
+			return nil
+		}
+	}
+	c.out.Array(len(args)/2 - 1)
+	c.tx.Update(e, func(edit *value.Edit) {
+		for i := 2; i < len(args); i += 2 {
+			n, _ := resp.ParseInt(args[i+1])
+			writeExpelled(&c.out, s.Add(args[i], uint32(n), edit))
+		}
+	})
+	return nil
+}
+
+func topkQuery(c *Runner, args [][]byte) error {
+	return topkAnswer(c, args, func(s *topk.Sketch, item []byte) { c.out.Bools(s.Listed(item)) })
+}
+
+func topkCount(c *Runner, args [][]byte) error {
+	return topkAnswer(c, args, func(s *topk.Sketch, item []byte) { c.out.Int(int64(s.Count(item))) })
+}
+
+// topkAnswer writes an array, in which answer writes the reply for each item.
+func topkAnswer(c *Runner, args [][]byte, answer func(s *topk.Sketch, item []byte)) error {
+	_, s, err := lookup[*topk.Sketch](c, args[1], errTopKAbsent)
+	if err == nil {
+		c.out.Array(len(args) - 2)
+		for _, item := range args[2:] {
+			answer(s, item)
+		}
+	}
+	return err
+}
+
+func topkList(c *Runner, args [][]byte) error {
+	withCount := len(args) == 3
+	switch {
+	case len(args) > 3:
+		return errArity
+	case withCount && !is(args[2], "WITHCOUNT"):
+		return replyError("WITHCOUNT keyword expected")
+	}
+	_, s, err := lookup[*topk.Sketch](c, args[1], errTopKAbsent)
+	if err != nil {
+		return err
+	}
+	list := s.List()
+	c.out.Array(len(list) * (len(args) - 1))
+	for _, entry := range list {
+		if c.out.Bulk(entry.Item); withCount {
+			c.out.Int(int64(entry.Count))
+		}
+	}
+	return nil
+}
+
+func topkInfo(c *Runner, args [][]byte) error {
+	_, s, err := lookup[*topk.Sketch](c, args[1], errTopKAbsent)
+	if err != nil {
+		return err
+	}
+	shape := s.Shape()
+	c.out.Map(4)
+	for _, f := range []field{{"k", shape.K}, {"width", shape.Width}, {"depth", shape.Depth}} {
+		c.out.Status(f.name)
+		c.out.Uint(f.value)
+	}
+	c.out.Status("decay")
+	c.out.Float(shape.Decay)
+	return nil
+}
