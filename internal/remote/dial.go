@@ -2,7 +2,9 @@ package remote
 
 import (
 	"bufio"
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"strconv"
@@ -13,23 +15,40 @@ import (
 )
 
 // Dial returns a bare RESP2 connection, logged in and on the right database,
-// for a caller that cannot afford a client's work for each command.
+// for a caller that cannot afford a client's work for each item.
 func (s Server) Dial(ctx context.Context) (net.Conn, error) {
+	l, err := s.link(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return l.Conn, l.SetDeadline(time.Time{})
+}
+
+// A link is a connection whose replies are read a line at a time.
+type link struct {
+	net.Conn
+	replies *bufio.Reader
+	used    time.Time
+}
+
+func (s Server) link(ctx context.Context) (*link, error) {
 	o := s.options
-	o.DialTimeout = 5 * time.Second
+	o.DialTimeout = cmp.Or(o.DialTimeout, 5*time.Second)
 	conn, err := redis.NewDialer(&o)(ctx, o.Network, o.Addr)
 	if err != nil {
 		return nil, err
 	}
-	if err := s.greet(conn); err != nil {
-		_ = conn.Close()
-		return nil, err
+	l := &link{Conn: conn, replies: bufio.NewReaderSize(conn, 32<<10)}
+	for _, command := range s.greeting() {
+		if _, err := l.call(AppendCommand(nil, command...)); err != nil {
+			_ = conn.Close()
+			return nil, err
+		}
 	}
-	return conn, nil
+	return l, nil
 }
 
-func (s Server) greet(conn net.Conn) error {
-	var commands [][]string
+func (s Server) greeting() (commands [][]string) {
 	switch o := &s.options; {
 	case o.Username != "":
 		commands = append(commands, []string{"AUTH", o.Username, o.Password})
@@ -39,33 +58,59 @@ func (s Server) greet(conn net.Conn) error {
 	if s.options.DB != 0 {
 		commands = append(commands, []string{"SELECT", strconv.Itoa(s.options.DB)})
 	}
-	for _, command := range commands {
-		if err := expectOK(conn, command); err != nil {
-			return err
-		}
-	}
-	return conn.SetDeadline(time.Time{})
+	return commands
 }
 
-func expectOK(conn net.Conn, command []string) error {
-	if err := conn.SetDeadline(time.Now().Add(replyTimeout)); err != nil {
-		return err
+// call sends one command and returns the first line of its reply, or the error that it is.
+func (l *link) call(command []byte) ([]byte, error) {
+	l.used = time.Now()
+	if err := l.SetDeadline(l.used.Add(replyTimeout)); err != nil {
+		return nil, err
 	}
-	if _, err := conn.Write(AppendCommand(nil, command...)); err != nil {
-		return err
+	if _, err := l.Write(command); err != nil {
+		return nil, err
 	}
-	reply, _, err := bufio.NewReader(conn).ReadLine()
-	if err == nil && string(reply) != "+OK" {
-		return fmt.Errorf("%s was refused: %.200s", command[0], reply)
+	line, err := l.line()
+	if err == nil && line[0] == '-' {
+		return nil, errors.New(string(line[1:]))
 	}
-	return err
+	return line, err
+}
+
+// line returns a line that is not empty, without its end.
+func (l *link) line() ([]byte, error) {
+	line, err := l.replies.ReadSlice('\n')
+	if err != nil {
+		return nil, err
+	}
+	if len(line) < 3 {
+		return nil, unexpected(line)
+	}
+	return line[:len(line)-2], nil
+}
+
+func unexpected(reply []byte) error { return fmt.Errorf("unexpected reply %.80q", reply) }
+
+// stale reports whether the server closed the link while it was idle. Finding
+// that out from a write would leave it unknown whether the write was applied.
+func (l *link) stale() bool {
+	if time.Since(l.used) < 100*time.Millisecond {
+		return false
+	}
+	_, err := l.call(AppendCommand(nil, "PING"))
+	return err != nil
 }
 
 // AppendCommand appends a command as a client sends it.
-func AppendCommand(dst []byte, args ...string) []byte {
-	dst = redcon.AppendArray(dst, len(args))
+func AppendCommand(dst []byte, args ...string) []byte { return appendCommand(dst, args, nil) }
+
+func appendCommand(dst []byte, args []string, items [][]byte) []byte {
+	dst = redcon.AppendArray(dst, len(args)+len(items))
 	for _, arg := range args {
 		dst = redcon.AppendBulkString(dst, arg)
+	}
+	for _, item := range items {
+		dst = redcon.AppendBulk(dst, item)
 	}
 	return dst
 }

@@ -5,9 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
-
-	"github.com/redis/go-redis/v9"
+	"strconv"
 
 	"winnow/internal/filter"
 )
@@ -21,18 +19,16 @@ type Wanted struct {
 	Error    float64
 }
 
-// A Filter is a filter on a server, to which one goroutine adds in batches.
+// A Filter is a filter on a server, to which one goroutine adds in batches. It
+// writes its own commands: a client's work for each item is several times the server's.
 type Filter struct {
 	// Existed says that the key was there already, so that Capacity and Error had no effect.
 	Existed bool
 
-	server Server
-	client *redis.Client
-	wanted Wanted
-	head   []any // the command up to its items
-	args   []any
-	texts  []string
-	joined []byte
+	server  Server
+	wanted  Wanted
+	link    *link
+	command []byte
 }
 
 // Open connects and checks the key's type. It makes nothing: the first add does.
@@ -41,12 +37,12 @@ func (s Server) Open(ctx context.Context, w Wanted) (*Filter, error) {
 	if err != nil {
 		return nil, err
 	}
+	defer client.Close()
 	kind, err := client.Type(ctx, w.Key).Result()
 	if err = cmp.Or(s.Explain(err), w.fits(kind)); err != nil {
-		_ = client.Close()
 		return nil, err
 	}
-	return &Filter{Existed: kind != "none", server: s, client: client, wanted: w, head: w.insert()}, nil
+	return &Filter{Existed: kind != "none", server: s, wanted: w}, nil
 }
 
 func (w Wanted) fits(kind string) error {
@@ -60,38 +56,51 @@ func (w Wanted) fits(kind string) error {
 }
 
 // insert gives the settings with every batch, so that a key that expires midway comes back with them.
-func (w Wanted) insert() []any {
-	args := []any{"BF.INSERT", w.Key}
+func (w Wanted) insert() []string {
+	args := []string{"BF.INSERT", w.Key}
 	if w.Counting {
 		args[0] = "CF.INSERT"
 	}
 	if w.Capacity != 0 {
-		args = append(args, "CAPACITY", w.Capacity)
+		args = append(args, "CAPACITY", fmt.Sprint(w.Capacity))
 	}
-	if w.Error != 0 {
-		args = append(args, "ERROR", w.Error)
+	return append(w.appendError(args), "ITEMS")
+}
+
+func (w Wanted) appendError(args []string) []string {
+	if w.Error == 0 {
+		return args
 	}
-	return append(args, "ITEMS")
+	return append(args, "ERROR", fmt.Sprint(w.Error))
 }
 
 // Reserve makes the filter, empty. It needs a Capacity.
 func (f *Filter) Reserve(ctx context.Context) error {
 	const defaultError = 0.01
 	w := f.wanted
-	args := []any{"BF.RESERVE", w.Key, cmp.Or(w.Error, defaultError), w.Capacity}
+	args := []string{"BF.RESERVE", w.Key, fmt.Sprint(cmp.Or(w.Error, defaultError)), fmt.Sprint(w.Capacity)}
 	if w.Counting {
-		args = []any{"CF.RESERVE", w.Key, w.Capacity}
-		if w.Error != 0 {
-			args = append(args, "ERROR", w.Error)
+		args = w.appendError([]string{"CF.RESERVE", w.Key, fmt.Sprint(w.Capacity)})
+	}
+	_, err := f.call(ctx, args, nil)
+	return f.server.Explain(err)
+}
+
+func (f *Filter) call(ctx context.Context, args []string, items [][]byte) (reply []byte, err error) {
+	if f.link == nil || f.link.stale() {
+		f.Close()
+		if f.link, err = f.server.link(ctx); err != nil {
+			return nil, err
 		}
 	}
-	return f.server.Explain(f.client.Do(ctx, args...).Err())
+	f.command = appendCommand(f.command[:0], args, items)
+	return f.link.call(f.command)
 }
 
 // A Refusal is the server's answer that it did not take some items of a batch.
 type Refusal struct {
 	Items int
-	Cause error
+	Cause error // of the first
 }
 
 func (r *Refusal) Error() string { return r.Cause.Error() }
@@ -99,49 +108,49 @@ func (r *Refusal) Error() string { return r.Cause.Error() }
 // Add adds items and sets added[i] if items[i] was new, as every copy is to a
 // counting filter. With a *Refusal, added still tells of the other items.
 func (f *Filter) Add(ctx context.Context, items [][]byte, added []bool) error {
-	replies, err := f.client.Do(ctx, f.command(items)...).Slice()
+	head, err := f.call(ctx, f.wanted.insert(), items)
 	if err != nil {
 		return f.server.Explain(err)
 	}
-	var refusal *Refusal
-	for i := range items {
-		var reply any // RedisBloom ends the reply at its first refusal
-		if i < len(replies) {
-			reply = replies[i]
-		}
-		answer, ok := reply.(int64)
-		if added[i] = answer == 1; ok && answer >= 0 {
-			continue
-		}
-		if refusal == nil {
-			cause, _ := reply.(error)
-			refusal = &Refusal{Cause: cmp.Or(cause, errFull)}
-		}
-		refusal.Items++
+	refusal, err := f.link.readAdded(head, added)
+	if err != nil || refusal.Items == 0 {
+		return f.server.Explain(err)
 	}
-	if refusal != nil {
-		return refusal
-	}
-	return nil
+	refusal.Cause = cmp.Or(refusal.Cause, errFull)
+	return &refusal
 }
 
 var errFull = errors.New("the filter is full, or the server has no memory for it to grow")
 
-// command passes pointers into one string, which saves two allocations an item.
-func (f *Filter) command(items [][]byte) []any {
-	f.joined = f.joined[:0]
-	for _, item := range items {
-		f.joined = append(f.joined, item...)
+// readAdded reads the elements of the array that head opens. RedisBloom ends it at its first refusal.
+func (l *link) readAdded(head []byte, added []bool) (Refusal, error) {
+	n, err := strconv.Atoi(string(head[1:]))
+	if err != nil || head[0] != '*' || n < 0 || n > len(added) {
+		return Refusal{}, unexpected(head)
 	}
-	all := string(f.joined)
-	f.texts = slices.Grow(f.texts[:0], len(items))[:len(items)]
-	f.args = append(f.args[:0], f.head...)
-	for i, item := range items {
-		f.texts[i], all = all[:len(item)], all[len(item):]
-		f.args = append(f.args, &f.texts[i])
+	clear(added)
+	refusal := Refusal{Items: len(added) - n}
+	for i := range n {
+		switch line, err := l.line(); {
+		case err != nil:
+			return refusal, err
+		case string(line) == ":1":
+			added[i] = true
+		case string(line) == ":0":
+		case line[0] == '-' && refusal.Cause == nil:
+			refusal.Items, refusal.Cause = refusal.Items+1, errors.New(string(line[1:]))
+		case line[0] == '-' || string(line) == ":-1":
+			refusal.Items++
+		default:
+			return refusal, unexpected(line)
+		}
 	}
-	return f.args
+	return refusal, nil
 }
 
-// Close ends the connection.
-func (f *Filter) Close() error { return f.client.Close() }
+// Close ends the connection. Every reply has been read by then, so nothing can be lost.
+func (f *Filter) Close() {
+	if f.link != nil {
+		_ = f.link.Close()
+	}
+}
