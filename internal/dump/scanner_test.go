@@ -178,4 +178,16 @@ func TestDumpsInProgressAreBounded(t *testing.T) {
 	if requireFailure(t, oldest, errUnknown); sc.copied > maxCopies || sc.copied < maxCopies/2 {
 		t.Errorf("%d bytes are copied", sc.copied)
 	}
+	named := newDumper(sc, f)
+	named.Key.Name = string(make([]byte, maxHeld/5))
+	for range 3 {
+		named.Iterator = 0
+		must(named.step())
+	}
+	if sc.running.Len() != 2 {
+		t.Errorf("%d dumps hold %d bytes", sc.running.Len(), sc.held)
+	}
+	if sc.forgetAll(); sc.held != 0 || sc.copied != 0 || len(sc.byKey) != 0 {
+		t.Errorf("%d and %d bytes are still counted", sc.held, sc.copied)
+	}
 }

@@ -4,13 +4,16 @@ import (
 	"container/list"
 	"slices"
 	"sync"
+	"time"
 )
 
 const (
 	// maxSessions bounds the dumps in progress, and likewise those that are
 	// remembered after their end in case the last step is repeated.
 	maxSessions = 4096
-	idleMs      = 10 * 60 * 1000
+	// maxHeld bounds their bytes, copies aside: a key's name can be huge.
+	maxHeld = 160 << 20
+	idleMs  = 10 * 60 * 1000
 	// A filter of up to maxCopy bytes is copied, while all copies fit in maxCopies.
 	maxCopy, maxCopies = 256 << 10, 64 << 20
 )
@@ -20,7 +23,8 @@ type Scanner struct {
 	mu             sync.Mutex
 	byKey          map[Key][]*session
 	running, ended list.List // of sessions, the longest idle first
-	copied         int64
+	copied, held   int64
+	timer          *time.Timer // forgets them all when no step comes to trim them
 }
 
 // A session is one dump.
@@ -29,6 +33,7 @@ type session struct {
 	id   id
 	tag  int64 // what its iterators share; 0 in RedisBloom's format
 	size int64 // of the body
+	held int64 // the bytes of its name, here and in a watch, and of its lists of tables
 
 	// The Scanner's lock guards these.
 	source     source // zero once the dump has ended
@@ -62,6 +67,8 @@ func (sc *Scanner) open(s *session, now int64) {
 	if s.source.copies != nil {
 		sc.copied += s.size
 	}
+	s.held = 2*int64(len(s.key.Name)) + 32*int64(len(s.source.layout))
+	sc.held += s.held
 	sc.byKey[s.key] = append(sc.byKey[s.key], s)
 	s.used, s.element = now, sc.running.PushBack(s)
 	sc.trim(now)
@@ -153,6 +160,7 @@ func (sc *Scanner) release(s *session) {
 
 func (sc *Scanner) forget(s *session) {
 	sc.release(s)
+	sc.held -= s.held
 	sc.byKey[s.key] = slices.DeleteFunc(sc.byKey[s.key], func(other *session) bool { return other == s })
 	if len(sc.byKey[s.key]) == 0 {
 		delete(sc.byKey, s.key)
@@ -160,8 +168,25 @@ func (sc *Scanner) forget(s *session) {
 }
 
 func (sc *Scanner) trim(now int64) {
-	for _, l := range []*list.List{&sc.running, &sc.ended} {
-		for l.Len() > maxSessions || l.Len() > 0 && now-l.Front().Value.(*session).used > idleMs {
+	sc.forgetWhile(func(s *session, count int) bool {
+		return count > maxSessions || sc.held > maxHeld || now-s.used > idleMs
+	})
+	if sc.timer == nil {
+		sc.timer = time.AfterFunc(idleMs*time.Millisecond, sc.forgetAll)
+	}
+	sc.timer.Reset(idleMs * time.Millisecond)
+}
+
+func (sc *Scanner) forgetAll() {
+	sc.mu.Lock()
+	defer sc.mu.Unlock()
+	sc.forgetWhile(func(*session, int) bool { return true })
+}
+
+// forgetWhile goes through the ended sessions and then the others, the longest idle first.
+func (sc *Scanner) forgetWhile(excess func(s *session, count int) bool) {
+	for _, l := range []*list.List{&sc.ended, &sc.running} {
+		for l.Len() > 0 && excess(l.Front().Value.(*session), l.Len()) {
 			sc.forget(l.Front().Value.(*session))
 		}
 	}
