@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -15,17 +16,26 @@ import (
 
 func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
-		Use:           "winnow",
-		Short:         "A filter server that speaks the Redis protocol",
-		Version:       version.String(),
-		SilenceErrors: true,
-		SilenceUsage:  true,
+		Use:   "winnow",
+		Short: "A filter server that speaks the Redis protocol",
+		Long:  "winnow is a filter server that speaks the Redis protocol. With no command it serves.\n\n" + settingsHelp,
+		Example: `  winnow
+  winnow plan --items 10M --error 1%
+  winnow load emails customers.csv --column email`,
+		Args:                       unknownCommand,
+		SuggestionsMinimumDistance: 2,
+		Version:                    version.String(),
+		SilenceErrors:              true,
+		SilenceUsage:               true,
 	}
+	addServing(root)
 	root.SetVersionTemplate("winnow {{.Version}}\n")
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w (see %s --help)", err, cmd.CommandPath())
 	})
 	root.AddCommand(
+		newServeCommand(),
+		newCheckCommand(),
 		newPlanCommand(),
 		newLoadCommand(),
 		newDedupCommand(),
@@ -35,6 +45,20 @@ func newRootCommand() *cobra.Command {
 		newVersionCommand(),
 	)
 	return root
+}
+
+// unknownCommand is cobra's own refusal, in one line and without a stray URL or part of a password.
+func unknownCommand(root *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return nil
+	}
+	if strings.ContainsAny(args[0], ":@") || root.Flags().Changed("requirepass") {
+		return noArguments(root, args)
+	}
+	if similar := root.SuggestionsFor(args[0]); len(similar) > 0 {
+		return fmt.Errorf("unknown command %q: did you mean %s?", args[0], strings.Join(similar, " or "))
+	}
+	return fmt.Errorf("unknown command %q (see winnow --help)", args[0])
 }
 
 // urlHelp ends the help of each command that takes a URL.

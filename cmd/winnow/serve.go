@@ -1,0 +1,52 @@
+package main
+
+import (
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"winnow/internal/config"
+	"winnow/server"
+)
+
+const settingsHelp = `Each flag is also a key of config.yaml, which explains them all, and a variable:
+--snapshot-interval is WINNOW_SNAPSHOT_INTERVAL. A flag beats a variable, which
+beats the file. SIGTERM and SIGINT save the data and stop the server.`
+
+func newServeCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Run the server (as winnow alone does)",
+		Long:  "Serve runs the server.\n\n" + settingsHelp,
+		Example: `  winnow serve
+  winnow serve --port 6380 --dir /var/lib/winnow --maxmemory 2gb
+  WINNOW_REQUIREPASS=secret winnow serve --bind 0.0.0.0`,
+		Args: noArguments,
+	}
+	addServing(cmd)
+	return cmd
+}
+
+func addServing(cmd *cobra.Command) {
+	cmd.Flags().SortFlags = false
+	config.AddFlags(cmd.Flags())
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		settings, err := config.Gather(cmd.Flags())
+		if err != nil {
+			return err
+		}
+		// As with Redis, a closed terminal or log pipe is no reason to stop unsaved.
+		signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE)
+		ctx := interruptible(cmd) // before Start, since clients can write before it returns
+		srv, err := server.Start(server.Options{Settings: settings, Log: cmd.ErrOrStderr()})
+		if err != nil {
+			return err
+		}
+		select {
+		case <-ctx.Done():
+		case <-srv.Done():
+		}
+		return srv.Close()
+	}
+}
