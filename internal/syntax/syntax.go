@@ -115,7 +115,7 @@ func group(kind string, args []Argument) Argument {
 	if len(args) == 1 {
 		return args[0]
 	}
-	return Argument{Name: args[0].Name + "-" + kind, Type: kind, Arguments: args}
+	return Argument{Name: kind, Type: kind, Arguments: args}
 }
 
 func typeOf(name string) string {

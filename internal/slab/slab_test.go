@@ -1,0 +1,79 @@
+package slab
+
+import (
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"unsafe"
+)
+
+func TestPoolChargesBeforeItAllocates(t *testing.T) {
+	p := NewPool(3 * hugePage)
+	large, err := p.New(2 * hugePage / 8)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, words := range []int{hugePage/8 + 1, -1, MaxWords + 1} {
+		if _, err := p.New(words); !errors.Is(err, ErrNoMemory) {
+			t.Errorf("%d words: %v", words, err)
+		}
+	}
+	large.Set(large.Len()-1, 7)
+	if p.Warm(); large.Words()[large.Len()-1] != 7 || p.Cold() {
+		t.Error("warming changed a word, or left work")
+	}
+	p.Unchecked = true
+	extra, err := p.New(hugePage)
+	if err != nil {
+		t.Fatal(err)
+	}
+	p.Free(large)
+	if p.Free(extra); p.Budget.Used() != 0 || p.Cold() {
+		t.Errorf("%d bytes are still charged; cold: %v", p.Budget.Used(), p.Cold())
+	}
+}
+
+// A blocked filter's lines must not straddle the processor's.
+func TestWholeLinesAreAligned(t *testing.T) {
+	p := NewPool(0)
+	for words := 136; words < 1<<20; words += 8 * (1 + words/100) {
+		s, err := p.New(words)
+		if err != nil || uintptr(unsafe.Pointer(&s.Words()[0]))%64 != 0 {
+			t.Fatalf("%d words at %p (%v)", words, s.Words(), err)
+		}
+		p.Free(s)
+	}
+}
+
+func TestAFrozenViewSeesNoLaterWrite(t *testing.T) {
+	for seed := range uint64(6) {
+		rng, p := rand.New(rand.NewPCG(seed, 0)), NewPool(0)
+		s, _ := p.New(1 + rng.IntN(12*ChunkWords))
+		scribble := func() {
+			for range rng.IntN(3 * ChunkWords) {
+				s.Set(rng.IntN(s.Len()), rng.Uint64())
+			}
+			from := rng.IntN(int(s.Size()))
+			clear(s.WritableBytes(from, from+rng.IntN(int(s.Size())-from)>>rng.IntN(12)))
+			s.Tally++
+		}
+		view := s.View()
+		scribble()
+		view.Freeze()
+		want, tally := slices.Clone(s.Words()), s.Tally
+		var got []uint64
+		for buf, freed := make([]uint64, ChunkWords), false; len(got) < len(want); got = append(got, view.Next(buf)...) {
+			if !freed {
+				scribble()
+			}
+			if !freed && len(got) > len(want)/2 {
+				p.Free(s)
+				freed = true
+			}
+		}
+		if !slices.Equal(got, want) || view.Close() != tally {
+			t.Errorf("seed %d: the view changed", seed)
+		}
+	}
+}
