@@ -63,11 +63,27 @@ func (d *Digest) valueAt(rank float64) float64 {
 	if d.centroids == 0 {
 		return d.waiting(int(rank))
 	}
-	passed := sort.Search(d.buffered, func(j int) bool { return d.rankOfWaiting(j) > rank })
-	if passed > 0 && rank < d.rankOfWaiting(passed-1)+1 {
+	passed, from := d.begunBy(rank)
+	if passed > 0 && rank < from+1 {
 		return d.waiting(passed - 1)
 	}
 	return d.clusteredAt(rank - float64(passed))
+}
+
+// begunBy returns how many buffered values have begun by that rank, and where the last of them does.
+func (d *Digest) begunBy(rank float64) (n int, from float64) {
+	// None has that is above the centroids' own answer. In a large digest the rest usually have.
+	if n = d.buffered; rank < d.start(d.centroids) {
+		n = d.bufferedUpTo(d.clusteredAt(rank))
+	}
+	if n > 0 {
+		from = d.rankOfWaiting(n - 1)
+	}
+	if from > rank {
+		n = sort.Search(n-1, func(j int) bool { return d.rankOfWaiting(j) > rank })
+		from = d.rankOfWaiting(max(n-1, 0))
+	}
+	return n, from
 }
 
 // rankOfWaiting returns where the j-th buffered value begins.
@@ -103,7 +119,10 @@ func (d *Digest) clusteredUpTo(x float64, above int) float64 {
 
 // clusteredAt returns the value at a rank among the centroids alone.
 func (d *Digest) clusteredAt(rank float64) float64 {
-	i := sort.Search(d.centroids-1, func(i int) bool { _, to := d.ranks(i); return to > rank })
+	i := sort.Search(d.centroids-1, func(i int) bool { return d.end(i) > rank })
+	if _, to := d.ranks(i); rank >= to && i < d.centroids-1 {
+		i++
+	}
 	to, _ := d.ranks(i)
 	if i == 0 || rank >= to {
 		return d.mean(i)
