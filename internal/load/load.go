@@ -53,7 +53,7 @@ type loader struct {
 	Job
 	filter *remote.Filter
 	bar    progress.Bar
-	added  []bool
+	added  []bool // one for each item that is sent and not yet answered
 
 	read, fresh, refused int64
 	cause                error // of the first refusal
@@ -68,23 +68,39 @@ func (l *loader) load(ctx context.Context) error {
 			func(items [][]byte) error { return l.add(ctx, items) },
 			func(text string) { l.note(name, text) })
 	})
-	if err == nil && l.read == 0 && !l.filter.Existed && l.Filter.Capacity != 0 {
+	if err = cmp.Or(l.receive(), err); err == nil && l.read == 0 && !l.filter.Existed && l.Filter.Capacity != 0 {
 		return l.filter.Reserve(ctx)
 	}
 	return err
 }
 
+// add does not wait for its answer, so the next items are read while the server works.
 func (l *loader) add(ctx context.Context, items [][]byte) error {
-	l.added = slices.Grow(l.added[:0], len(items))[:len(items)]
+	l.filter.Prepare(items)
+	if err := l.receive(); err != nil {
+		return err
+	}
+	if err := l.filter.Send(ctx); err != nil {
+		return err
+	}
+	l.added = slices.Grow(l.added, len(items))[:len(items)]
+	return nil
+}
+
+func (l *loader) receive() error {
+	added := l.added
+	if l.added = added[:0]; len(added) == 0 {
+		return nil
+	}
 	var refusal *remote.Refusal
-	if err := l.filter.Add(ctx, items, l.added); errors.As(err, &refusal) {
+	if err := l.filter.Receive(added); errors.As(err, &refusal) {
 		l.refused, l.cause = l.refused+int64(refusal.Items), cmp.Or(l.cause, refusal.Cause)
 	} else if err != nil {
 		return err
 	}
-	l.read += int64(len(items))
-	for _, added := range l.added {
-		if added {
+	l.read += int64(len(added))
+	for _, fresh := range added {
+		if fresh {
 			l.fresh++
 		}
 	}

@@ -40,7 +40,7 @@ func (s Server) link(ctx context.Context) (*link, error) {
 	}
 	l := &link{Conn: conn, replies: bufio.NewReaderSize(conn, 32<<10)}
 	for _, command := range s.greeting() {
-		if _, err := l.call(AppendCommand(nil, command...)); err != nil {
+		if err := l.call(command...); err != nil {
 			_ = conn.Close()
 			return nil, err
 		}
@@ -61,13 +61,26 @@ func (s Server) greeting() (commands [][]string) {
 	return commands
 }
 
-// call sends one command and returns the first line of its reply, or the error that it is.
-func (l *link) call(command []byte) ([]byte, error) {
-	l.used = time.Now()
-	if err := l.SetDeadline(l.used.Add(replyTimeout)); err != nil {
-		return nil, err
+func (l *link) call(args ...string) error {
+	if err := l.send(AppendCommand(nil, args...)); err != nil {
+		return err
 	}
-	if _, err := l.Write(command); err != nil {
+	_, err := l.reply()
+	return err
+}
+
+func (l *link) send(command []byte) error {
+	l.used = time.Now()
+	if err := l.SetWriteDeadline(l.used.Add(replyTimeout)); err != nil {
+		return err
+	}
+	_, err := l.Write(command)
+	return err
+}
+
+// reply returns the first line of a reply, or the error that it is.
+func (l *link) reply() ([]byte, error) {
+	if err := l.SetReadDeadline(time.Now().Add(replyTimeout)); err != nil {
 		return nil, err
 	}
 	line, err := l.line()
@@ -94,11 +107,7 @@ func unexpected(reply []byte) error { return fmt.Errorf("unexpected reply %.80q"
 // stale reports whether the server closed the link while it was idle. Finding
 // that out from a write would leave it unknown whether the write was applied.
 func (l *link) stale() bool {
-	if time.Since(l.used) < 100*time.Millisecond {
-		return false
-	}
-	_, err := l.call(AppendCommand(nil, "PING"))
-	return err != nil
+	return time.Since(l.used) > 100*time.Millisecond && l.call("PING") != nil
 }
 
 // AppendCommand appends a command as a client sends it.

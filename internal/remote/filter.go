@@ -82,19 +82,38 @@ func (f *Filter) Reserve(ctx context.Context) error {
 	if w.Counting {
 		args = w.appendError([]string{"CF.RESERVE", w.Key, fmt.Sprint(w.Capacity)})
 	}
-	_, err := f.call(ctx, args, nil)
+	f.command = AppendCommand(nil, args...)
+	if err := f.Send(ctx); err != nil {
+		return err
+	}
+	_, err := f.link.reply()
 	return f.server.Explain(err)
 }
 
-func (f *Filter) call(ctx context.Context, args []string, items [][]byte) (reply []byte, err error) {
+// Add is Prepare, Send and Receive. Called one by one, they let a batch be
+// prepared while the server works on the one before.
+func (f *Filter) Add(ctx context.Context, items [][]byte, added []bool) error {
+	f.Prepare(items)
+	if err := f.Send(ctx); err != nil {
+		return err
+	}
+	return f.Receive(added)
+}
+
+// Prepare copies items into the next batch.
+func (f *Filter) Prepare(items [][]byte) {
+	f.command = appendCommand(f.command[:0], f.wanted.insert(), items)
+}
+
+// Send sends the prepared batch. The one before must have been received.
+func (f *Filter) Send(ctx context.Context) (err error) {
 	if f.link == nil || f.link.stale() {
 		f.Close()
 		if f.link, err = f.server.link(ctx); err != nil {
-			return nil, err
+			return f.server.Explain(err)
 		}
 	}
-	f.command = appendCommand(f.command[:0], args, items)
-	return f.link.call(f.command)
+	return f.server.Explain(f.link.send(f.command))
 }
 
 // A Refusal is the server's answer that it did not take some items of a batch.
@@ -105,10 +124,10 @@ type Refusal struct {
 
 func (r *Refusal) Error() string { return r.Cause.Error() }
 
-// Add adds items and sets added[i] if items[i] was new, as every copy is to a
+// Receive sets added[i] if item i of the batch was new, as every copy is to a
 // counting filter. With a *Refusal, added still tells of the other items.
-func (f *Filter) Add(ctx context.Context, items [][]byte, added []bool) error {
-	head, err := f.call(ctx, f.wanted.insert(), items)
+func (f *Filter) Receive(added []bool) error {
+	head, err := f.link.reply()
 	if err != nil {
 		return f.server.Explain(err)
 	}
