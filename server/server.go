@@ -53,6 +53,7 @@ type Server struct {
 	loops     loops
 	workers   sync.Pool
 	traffic   traffic
+	monitor   monitor
 	gate      sync.RWMutex // read-locked while a stream runs commands
 
 	background sync.WaitGroup
@@ -83,17 +84,23 @@ func start(o Options, env environment) (*Server, error) {
 	}
 	s := newServer(cfg, o.Log, env)
 	if err = s.listen(o.Addr); err == nil {
+		err = s.monitor.listen(cfg.MetricsAddr)
+	}
+	if err == nil {
 		err = s.openData()
 	}
 	if err != nil {
 		s.closeListeners()
+		s.monitor.close()
 		return nil, err
 	}
+	s.monitor.serve(s)
 	if err := s.load(); err != nil {
 		return nil, errors.Join(err, s.stop(false))
 	}
 	s.keeper.Start()
 	s.background.Go(s.sweep)
+	s.background.Go(s.keepCensus)
 	s.logger.Info().Str("version", version.String()).Strs("listen", s.addresses()).Str("dir", cfg.Dir).
 		Int64("keys", s.keyCount()).Dur("took", time.Since(s.started)).Msg("ready to accept connections")
 	return s, nil
@@ -181,6 +188,7 @@ func (s *Server) stop(save bool) error {
 		s.gate.Lock()
 		s.stopErr = s.keeper.Close(save)
 		s.gate.Unlock()
+		s.monitor.close() // only now, so that no health check cuts the last snapshot short
 		// Connections close last, so whoever waits for that finds the directory free.
 		s.loops.close()
 		s.clients.closeAll()

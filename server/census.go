@@ -1,0 +1,144 @@
+package server
+
+import (
+	"fmt"
+	"runtime"
+	"slices"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"winnow/internal/filter"
+	"winnow/store"
+)
+
+const (
+	nearlyFull = 0.9
+	manyLayers = 8
+
+	censusStep = 1024 // keys between two looks at whether the server is stopping
+	// censusRest is how many times longer than its last walk the census rests, so it takes 1% of a core.
+	censusRest    = 100
+	minCensusRest = time.Second
+
+	namedFilters  = 5
+	namedKeyRunes = 100
+	nameEvery     = time.Minute
+)
+
+// A census is what one walk over all keys found. Scrapes read the last complete one, and so never wait.
+type census struct {
+	taken         time.Time
+	kinds         map[string]int
+	full, layered ranking
+}
+
+// A ranking counts the filters whose score reaches a threshold, and keeps the highest few.
+type ranking struct {
+	threshold, highest float64
+	count              int
+	top                []rankedFilter
+}
+
+type rankedFilter struct {
+	db    int
+	key   string
+	score float64
+}
+
+func (r *ranking) add(f rankedFilter) {
+	if r.highest = max(r.highest, f.score); f.score < r.threshold {
+		return
+	}
+	r.count++
+	at := len(r.top)
+	for at > 0 && r.top[at-1].score < f.score {
+		at--
+	}
+	if at < namedFilters {
+		r.top = slices.Insert(r.top[:min(len(r.top), namedFilters-1)], at, f)
+	}
+}
+
+func (s *Server) keepCensus() {
+	if s.monitor.listener == nil {
+		return
+	}
+	full := namer{message: "filters that cannot grow are nearly full"}
+	layered := namer{message: "filters have grown many layers, which slows them: reserve a larger capacity"}
+	for {
+		start, c := time.Now(), s.takeCensus()
+		if c == nil {
+			return
+		}
+		full.name(&s.logger, &c.full)
+		layered.name(&s.logger, &c.layered)
+		s.monitor.census.Store(c)
+		select {
+		case <-s.stopping:
+			return
+		case <-time.After(max(minCensusRest, censusRest*time.Since(start))):
+		}
+	}
+}
+
+// takeCensus returns nil if the server is stopping. Scan holds one shard's read lock at a time, briefly.
+func (s *Server) takeCensus() *census {
+	c := &census{kinds: map[string]int{}, full: ranking{threshold: nearlyFull}, layered: ranking{threshold: manyLayers}}
+	tx, maxCountingLayers := s.store.NewTx(0), int(s.config.Load().CFMaxExpansions)
+	for db, keys := range s.store.Stats().Keys {
+		for cursor, more := uint64(0), keys > 0; more; more = cursor != 0 {
+			if s.isStopping() {
+				return nil
+			}
+			cursor = tx.Scan(db, cursor, censusStep, func(e *store.Entry) { c.count(db, e, tx, maxCountingLayers) })
+			runtime.Gosched()
+		}
+	}
+	c.taken = time.Now()
+	return c
+}
+
+func (c *census) count(db int, e *store.Entry, clock filter.Clock, maxCountingLayers int) {
+	f, ok := e.Value().(filter.Filter)
+	if !ok {
+		return
+	}
+	s := f.Summary(clock)
+	c.kinds[s.Kind]++
+	c.layered.add(rankedFilter{db, e.Key(), float64(s.Layers)})
+	if _, counting := f.(filter.Counting); s.Expansion == 0 || counting && s.Layers >= maxCountingLayers {
+		c.full.add(rankedFilter{db, e.Key(), fillOf(f, s)})
+	}
+}
+
+// fillOf looks at a window filter's newest generation alone, which is the one that refuses when full.
+func fillOf(f filter.Filter, s filter.Summary) float64 {
+	if window, ok := f.(filter.Standard); ok && s.WindowMs > 0 {
+		layers := window.Layers()
+		s.Items, s.Capacity = layers[len(layers)-1].Items, layers[len(layers)-1].Capacity
+	}
+	return float64(s.Items) / float64(max(s.Capacity, 1))
+}
+
+// A namer logs which filters a ranking holds when they change. Their keys are
+// no labels, since /metrics takes no password and keys come and go without bound.
+type namer struct {
+	message string
+	named   []string
+	at      time.Time
+}
+
+func (n *namer) name(logger *zerolog.Logger, r *ranking) {
+	var names []string
+	for _, f := range r.top {
+		names = append(names, fmt.Sprintf("db%d %.*q", f.db, namedKeyRunes, f.key))
+	}
+	if slices.Sort(names); slices.Equal(names, n.named) || time.Since(n.at) < nameEvery {
+		return
+	}
+	if n.named = names; names != nil {
+		n.at = time.Now()
+		logger.Warn().Int("filters", r.count).Strs("worst", names).Msg(n.message)
+	}
+}
