@@ -28,7 +28,7 @@ func (s Server) Dial(ctx context.Context) (net.Conn, error) {
 type link struct {
 	net.Conn
 	replies *bufio.Reader
-	used    time.Time
+	used    time.Time // of the last command, plus the time spent waiting for its reply
 }
 
 func (s Server) link(ctx context.Context) (*link, error) {
@@ -80,10 +80,12 @@ func (l *link) send(command []byte) error {
 
 // reply returns the first line of a reply, or the error that it is.
 func (l *link) reply() ([]byte, error) {
-	if err := l.SetReadDeadline(time.Now().Add(replyTimeout)); err != nil {
+	start := time.Now()
+	if err := l.SetReadDeadline(start.Add(replyTimeout)); err != nil {
 		return nil, err
 	}
 	line, err := l.line()
+	l.used = l.used.Add(time.Since(start))
 	if err == nil && line[0] == '-' {
 		return nil, errors.New(string(line[1:]))
 	}
@@ -107,7 +109,7 @@ func unexpected(reply []byte) error { return fmt.Errorf("unexpected reply %.80q"
 // stale reports whether the server closed the link while it was idle. Finding
 // that out from a write would leave it unknown whether the write was applied.
 func (l *link) stale() bool {
-	return time.Since(l.used) > 100*time.Millisecond && l.call("PING") != nil
+	return time.Since(l.used) > 2*time.Millisecond && l.call("PING") != nil
 }
 
 // AppendCommand appends a command as a client sends it.

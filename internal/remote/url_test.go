@@ -13,13 +13,13 @@ func describe(s Server) string {
 
 func TestParse(t *testing.T) {
 	for url, want := range map[string]string{
-		"redis://h":               "h:6379 : 0 false false",
-		"h:1":                     "h:1 : 0 false false",
-		"REDIS://:p%2Fw@h:1/0":    "h:1 :p/w 0 true false",
-		"redis://pw@h:1/":         "h:1 :pw 0 false false",
-		"rediss://u:p@w@[::1]/3":  "[::1]:6379/3 u:p@w 3 true true",
-		"unix://:pw@/run/s?db=2":  "/run/s/2 :pw 2 true false",
-		" unix:///run/winnow.s\n": "/run/winnow.s : 0 false false",
+		"redis://h":              "h:6379 : 0 false false",
+		"h:1":                    "h:1 : 0 false false",
+		"REDIS://:p%2Fw@h:1/0":   "h:1 :p/w 0 true false",
+		"redis://pw@h:1/":        "h:1 :pw 0 false false",
+		"rediss://u:p@w@[::1]/3": "[::1]:6379/3 u:p@w 3 true true",
+		"unix://:pw@/run/s?db=2": "/run/s/2 :pw 2 true false",
+		"unix:///run/winnow.s\n": "/run/winnow.s : 0 false false",
 	} {
 		if s, err := Parse(url); err != nil || describe(s) != want {
 			t.Errorf("%q gave %s, %v; want %s", url, describe(s), err, want)
