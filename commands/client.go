@@ -204,10 +204,14 @@ func parseKillFilter(c *Runner, name, arg []byte) (clientFilter, error) {
 		return nil, fmt.Errorf("No such user '%s'", clip(arg))
 	case !is(name, "ID") && !is(name, "MAXAGE"):
 		return nil, errSyntax
-	case !ok || n < 1:
-		return nil, fmt.Errorf("%s should be greater than 0", strings.ToLower(string(name)))
+	case is(name, "ID") && (!ok || n < 1):
+		return nil, errors.New("client-id should be greater than 0")
 	case is(name, "ID"):
 		return func(s *Session) bool { return s.id == uint64(n) }, nil
+	case !ok:
+		return nil, errors.New("maxage is not an integer or out of range")
+	case n < 1:
+		return nil, errors.New("maxage should be greater than 0")
 	default:
 		return func(s *Session) bool { return int64((c.now-s.opened)/time.Second) >= n }, nil
 	}
@@ -225,7 +229,7 @@ func addressFilter(address []byte, local bool) clientFilter {
 
 func (c *Runner) kill(filters []clientFilter) (killed int64) {
 	for _, s := range c.engine.clients() {
-		if slices.ContainsFunc(filters, func(fits clientFilter) bool { return !fits(s) }) {
+		if slices.ContainsFunc(filters, func(fits clientFilter) bool { return !fits(s) }) || !s.unlist() {
 			continue
 		}
 		if killed++; s == c.session {

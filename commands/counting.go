@@ -106,9 +106,6 @@ func (o *countingOptions) create(c *Runner, key []byte, t config.Template) (*sto
 // open returns the filter to add to, which it may create.
 func (o *countingOptions) open(c *Runner, key []byte) (*store.Entry, filter.Counting, error) {
 	if e, f, err := countingFilter(c, key, nil); e != nil {
-		if err == nil {
-			err = checkLayers(c, f)
-		}
 		return e, f, err
 	}
 	t, err := o.template(c, key)
@@ -118,12 +115,20 @@ func (o *countingOptions) open(c *Runner, key []byte) (*store.Entry, filter.Coun
 	return o.create(c, key, t)
 }
 
-// checkLayers applies cf-max-expansions as RedisBloom does, before a command's first item.
-func checkLayers(c *Runner, f filter.Counting) error {
-	if s := f.Summary(c.tx); s.Layers >= int(c.engine.host.Config().CFMaxExpansions) && s.Expansion > 0 && s.Items >= s.Capacity {
-		return countingRefusal(filter.ErrMaxLayers)
+// admissible returns how many of n more items keep a filter within cf-max-expansions for certain.
+func admissible(c *Runner, f filter.Counting, n int) (int, error) {
+	s := f.Summary(c.tx)
+	switch room := s.Capacity - min(s.Items, s.Capacity); {
+	case s.Expansion == 0 || room >= uint64(n):
+		return n, nil
+	case room > 0:
+		return int(room), nil
+	case s.Layers >= int(c.engine.host.Config().CFMaxExpansions):
+		return 0, filter.ErrMaxLayers
+	case s.Layers+1 < int(c.engine.host.Config().CFMaxExpansions)-bits.Len(uint(n)):
+		return n, nil // each layer doubles the last, so n items cannot add that many
 	}
-	return nil
+	return 1, nil
 }
 
 func countingRefusal(err error) error {
@@ -259,11 +264,14 @@ func (a countingAdd) run(c *Runner, o *countingOptions, key []byte, items [][]by
 }
 
 func (a countingAdd) add(c *Runner, e *store.Entry, f filter.Counting, items [][]byte) (added []bool, err error) {
+	n, err := admissible(c, f, len(items))
+	if items = items[:n]; err != nil {
+		return nil, err
+	}
 	if a.onlyNew {
 		return c.addNew(e, f, items)
 	}
 	c.tx.Update(e, func(edit *value.Edit) {
-		var n int
 		n, err = f.Add(items, edit)
 		added = c.results(n)
 	})

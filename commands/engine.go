@@ -31,11 +31,13 @@ type Host interface {
 	Info(section string, field func(name, text string))
 }
 
-// A Conn is what commands need of a client's connection. Its methods run on any goroutine and never wait.
+// A Conn is what commands need of a client's connection. Its methods never wait, and all but Afford run on any goroutine.
 type Conn interface {
 	Addrs() (remote, local string)
 	// Buffered returns the bytes of requests and of replies that it holds.
 	Buffered() (in, out int64)
+	// Afford charges memory that the running commands hold, until their replies are sent. It may refuse.
+	Afford(bytes int) bool
 	// Push queues a message, behind the replies to any commands that are running.
 	Push(message []byte)
 	// Flush starts to send what Push has queued.
@@ -81,7 +83,7 @@ func (e *Engine) Sweep() (position uint64) {
 	return e.sweeper.Sweep()
 }
 
-// clients returns the open sessions, oldest first.
+// clients returns the open sessions that have not been killed, oldest first.
 func (e *Engine) clients() []*Session {
 	e.mu.Lock()
 	defer e.mu.Unlock()

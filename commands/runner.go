@@ -13,11 +13,11 @@ import (
 const (
 	// enoughReplies is how many bytes of replies end a run, so that they get sent.
 	enoughReplies = 128 << 10
-	// maxBatch is how many consecutive commands share one hold of a lock.
-	maxBatch = 1024
 	// maxIdleArgs and maxIdleReplies bound the scratch space kept between runs.
 	maxIdleArgs    = 16 << 10
 	maxIdleReplies = 4 * enoughReplies
+	// argumentOverhead is the scratch space for one argument: its slice, its answer and its hash in the log.
+	argumentOverhead = 24 + 1 + 8
 )
 
 // A Runner runs the commands of any session, one session at a time. It owns all
@@ -28,7 +28,8 @@ type Runner struct {
 	tx      *store.Tx
 	out     resp.Writer
 
-	args, items [][]byte
+	args        [][]byte
+	keys, items [][]byte // of a batch
 	flags       []bool
 	cmd         *command // that is running
 	recent      *command // the last that was looked up by name
@@ -53,7 +54,7 @@ type Outcome struct {
 	Position uint64
 	// HangUp asks to close the connection after the replies.
 	HangUp bool
-	// Overflowed says that a reply was too large to keep. The connection must be closed.
+	// Overflowed says that a command or its reply was too large to hold. The connection must be closed.
 	Overflowed bool
 }
 
@@ -63,7 +64,7 @@ func (e *Engine) NewRunner() *Runner { return &Runner{engine: e, tx: e.store.New
 // Run runs the whole commands at the start of in.
 func (c *Runner) Run(s *Session, in []byte) Outcome {
 	c.session, c.tx.Origin, c.now = s, s.id, c.engine.uptime()
-	c.out = resp.Writer{Buf: c.out.Buf[:0], V3: s.v3}
+	c.out = resp.Writer{Buf: c.out.Buf[:0], V3: s.v3, Afford: s.afford}
 	c.wrote, c.hangUp = false, false
 	var o Outcome
 	for o.Consumed < len(in) && !c.hangUp && !c.out.Overflowed && !o.More {
@@ -87,7 +88,7 @@ func (c *Runner) Run(s *Session, in []byte) Outcome {
 // shed drops scratch space that an unusual run made large, and pointers into a large input.
 func (c *Runner) shed(input int) {
 	if cap(c.args) > maxIdleArgs || input > maxIdleReplies {
-		c.args, c.items, c.flags = nil, nil, nil
+		c.args, c.keys, c.items, c.flags = nil, nil, nil, nil
 	}
 	if cap(c.out.Buf) > maxIdleReplies {
 		c.out.Buf = nil
@@ -107,6 +108,10 @@ func (c *Runner) next(in []byte) (size int) {
 	if size == 0 || len(args) == 0 {
 		return size
 	}
+	if len(args) > maxIdleArgs && !s.afford(argumentOverhead*len(args)) {
+		c.out.Overflowed = true
+		return size
+	}
 	cmd, err := c.resolve(args)
 	if err == nil {
 		err = c.admit(cmd)
@@ -117,8 +122,7 @@ func (c *Runner) next(in []byte) (size int) {
 	case s.multi != nil && !cmd.is(neverQueued):
 		c.enqueue(cmd, args)
 	case cmd.each != nil:
-		size = c.gather(in, size)
-		c.execute(cmd, args)
+		size = c.executeBatch(cmd, in, size)
 	default:
 		c.execute(cmd, args)
 	}
@@ -161,32 +165,13 @@ func (c *Runner) reject(args [][]byte, err error) {
 	if c.cmd != nil {
 		c.cmd.stats.rejected.Add(1)
 	}
-	if multi := c.session.multi; multi != nil && c.cmd != nil && c.cmd.name == "exec" {
+	if multi := c.session.multi; c.cmd != nil && c.cmd.name == "exec" {
 		c.session.endTransaction()
 		err = errExecAbort(err, c.cmd)
 	} else if multi != nil {
 		multi.doomed = true
 	}
 	c.writeError(err)
-}
-
-// gather collects the items of the command that ends at in[size] and of those
-// after it that differ only in their item. It returns the size of them all.
-func (c *Runner) gather(in []byte, size int) int {
-	item := c.args[2]
-	c.items = append(c.items[:0], item)
-	if in[0] != '*' || c.session.tracking != nil || size == len(in) {
-		return size
-	}
-	prefix := in[:bytes.LastIndexByte(in[:size-len(item)-2], '$')]
-	for len(c.items) < maxBatch && bytes.HasPrefix(in[size:], prefix) {
-		item, next := resp.ShortBulk(in, size+len(prefix))
-		if next == 0 {
-			break
-		}
-		c.items, size = append(c.items, item), next
-	}
-	return size
 }
 
 // execute takes a command's locks and runs it.
@@ -225,13 +210,10 @@ func (c *Runner) cover(locks *store.Locks, cmd *command, args [][]byte) {
 
 // call runs a command whose locks are held, and returns how many commands that stood for.
 func (c *Runner) call(cmd *command, args [][]byte) (calls int) {
-	var err error
 	if c.cmd, calls = cmd, 1; cmd.each != nil {
-		calls, err = len(c.items), cmd.each(c, args[1], c.items)
-	} else {
-		err = cmd.run(c, args)
-	}
-	for i := 0; err != nil && i < calls; i++ {
+		calls = len(c.items)
+		c.callEach(args[1], c.items)
+	} else if err := cmd.run(c, args); err != nil {
 		c.fail(err)
 	}
 	if c.session.tracking != nil && cmd.is(reads) {

@@ -128,20 +128,24 @@ func shutdown(c *Runner, args [][]byte) error {
 
 func configGet(c *Runner, args [][]byte) error {
 	all := c.engine.host.Config().All()
-	wanted := map[string]bool{}
+	spelling := map[string]string{} // of each setting that is wanted
 	for _, arg := range args[2:] {
 		pattern, err := glob.Compile(strings.ToLower(string(arg)))
 		if err != nil {
 			return err
 		}
 		for _, p := range all {
-			wanted[p.Name] = wanted[p.Name] || pattern.Match(p.Name)
+			if is(arg, p.Name) {
+				spelling[p.Name] = string(arg)
+			} else if pattern.Match(p.Name) {
+				spelling[p.Name] = p.Name
+			}
 		}
 	}
-	all = slices.DeleteFunc(all, func(p config.Pair) bool { return !wanted[p.Name] })
+	all = slices.DeleteFunc(all, func(p config.Pair) bool { return spelling[p.Name] == "" })
 	c.out.Map(len(all))
 	for _, p := range all {
-		c.out.String(p.Name)
+		c.out.String(spelling[p.Name])
 		c.out.String(p.Value)
 	}
 	return nil
@@ -177,8 +181,10 @@ func memoryUsage(c *Runner, args [][]byte) error {
 		if len(args) != 5 || !is(args[3], "SAMPLES") {
 			return errSyntax
 		}
-		if n, ok := resp.ParseInt(args[4]); !ok || n < 0 {
+		if n, ok := resp.ParseInt(args[4]); !ok {
 			return errInteger
+		} else if n < 0 {
+			return errSyntax
 		}
 	}
 	if e := c.get(args[2]); e != nil {

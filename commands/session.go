@@ -14,6 +14,7 @@ const guestMaxReplies = 64 << 10
 type Session struct {
 	engine *Engine
 	conn   Conn
+	afford func(bytes int) bool // conn's, bound once
 	id     uint64
 	opened time.Duration // as Engine.uptime
 
@@ -41,7 +42,7 @@ type clientView struct {
 
 // Open starts a session for a new connection.
 func (e *Engine) Open(conn Conn) *Session {
-	s := &Session{engine: e, conn: conn, id: e.lastID.Add(1), opened: e.uptime(), authed: e.host.Config().Password == ""}
+	s := &Session{engine: e, conn: conn, afford: conn.Afford, id: e.lastID.Add(1), opened: e.uptime(), authed: e.host.Config().Password == ""}
 	s.publish(s.opened)
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -52,9 +53,15 @@ func (e *Engine) Open(conn Conn) *Session {
 // Close ends a session that no Runner is working on.
 func (s *Session) Close() {
 	s.reset()
+	s.unlist()
+}
+
+// unlist reports whether the session was still among the engine's clients.
+func (s *Session) unlist() bool {
 	s.engine.mu.Lock()
 	defer s.engine.mu.Unlock()
-	delete(s.engine.sessions, s.id)
+	defer delete(s.engine.sessions, s.id)
+	return s.engine.sessions[s.id] != nil
 }
 
 func (s *Session) reset() {

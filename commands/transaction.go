@@ -112,7 +112,9 @@ func (c *Runner) runQueued(t *transaction) {
 		if args = t.queue.Next(args); cmd.each != nil {
 			c.items = append(c.items[:0], args[2])
 		}
-		c.count(cmd, args, c.call(cmd, args))
+		if !c.out.Overflowed || !cmd.is(reads) { // nobody will see the reply, but the changes must be whole
+			c.count(cmd, args, c.call(cmd, args))
+		}
 	}
 	clear(c.items) // so that the queue's bytes can go
 	c.inExec = false

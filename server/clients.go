@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 )
 
 // clients are the open connections, and the bytes that they hold together.
@@ -61,12 +62,20 @@ func (cs *clients) charge(delta int64) {
 	}
 }
 
+// closeAll gives replies that are still queued a moment to leave.
 func (cs *clients) closeAll() {
+	deadline := time.Now().Add(time.Second)
 	for _, c := range cs.list() {
+		for c.outBytes.Load() > 0 && time.Now().Before(deadline) {
+			time.Sleep(time.Millisecond)
+		}
 		c.Kill()
 	}
 	cs.open.Wait()
 }
+
+// leastClientMemory keeps a mistaken setting from locking everyone out.
+const leastClientMemory = 128 << 10
 
 const overBudget = "clients' buffers have passed maxmemory-clients, and its are the largest"
 
@@ -74,7 +83,10 @@ const overBudget = "clients' buffers have passed maxmemory-clients, and its are 
 // connections that hold the most. It reports false if self must be the next to go.
 func (s *Server) makeRoom(self *conn) bool {
 	limit := s.config.Load().MaxMemoryClients
-	if limit == 0 || s.clients.buffered.Load() <= limit {
+	if limit == 0 {
+		return true
+	}
+	if limit = max(limit, leastClientMemory); s.clients.buffered.Load() <= limit {
 		return true
 	}
 	holders, total := s.clients.holders()

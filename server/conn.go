@@ -39,9 +39,11 @@ type conn struct {
 
 	// These belong to whichever goroutine is serving the connection.
 	partial []byte // the start of an incomplete command
+	working int    // bytes that the running commands hold
+	reading int    // bytes of a stream's own read buffer
 	hungUp  bool   // further input is thrown away
 
-	inBytes    atomic.Int64 // charged for partial and the session
+	inBytes    atomic.Int64 // charged for those and for the session
 	lastActive atomic.Int64 // as traffic.clock
 }
 
@@ -66,6 +68,13 @@ func (c *conn) Addrs() (remote, local string) { return c.remote, c.local }
 // Buffered implements commands.Conn.
 func (c *conn) Buffered() (in, out int64) { return c.inBytes.Load(), c.outBytes.Load() }
 
+// Afford implements commands.Conn.
+func (c *conn) Afford(bytes int) bool {
+	c.working += bytes
+	c.charge(cap(c.partial))
+	return c.server.makeRoom(c) && !c.killed.Load()
+}
+
 // Flush implements commands.Conn.
 func (c *conn) Flush() {
 	c.sendPushes()
@@ -82,6 +91,7 @@ func (c *conn) space(w *worker) []byte {
 		// Memory follows the bytes that have arrived, never a length that was declared.
 		size := min(2*have, resp.MaxCommand) + readSize
 		if c.charge(size); !c.server.makeRoom(c) {
+			c.noteEviction(overBudget)
 			c.keep(nil)
 			c.answer(commands.Outcome{Replies: []byte(errClientMemory), HangUp: true})
 			return w.buf[:0]
@@ -124,7 +134,7 @@ func (c *conn) keep(rest []byte) {
 }
 
 func (c *conn) charge(input int) {
-	if total := int64(input) + c.session.Held(); total != c.inBytes.Load() {
+	if total := int64(input+c.working+c.reading) + c.session.Held(); total != c.inBytes.Load() {
 		c.server.clients.charge(total - c.inBytes.Swap(total))
 	}
 }
@@ -133,8 +143,12 @@ func (c *conn) charge(input int) {
 // cannot, it closes the connection unanswered: the outcome is unknown, and an
 // error would invite the client to repeat a change that may have been made.
 func (c *conn) answer(o commands.Outcome) {
+	if c.working > 0 {
+		c.working = 0
+		c.charge(cap(c.partial))
+	}
 	if o.Overflowed {
-		c.evict("a reply is larger than 256 MiB")
+		c.evict("a reply would pass 256 MiB, or a command maxmemory-clients")
 		return
 	}
 	if c.server.keeper.Commit(o.Position) != nil {
@@ -162,16 +176,21 @@ func (c *conn) enforceLimits(maxReplies int64) {
 }
 
 func (c *conn) evict(why string) {
+	c.noteEviction(why)
+	c.Kill()
+}
+
+func (c *conn) noteEviction(why string) {
 	if !c.killed.Load() {
 		c.server.traffic.evicted.Add(1)
 		c.server.logger.Warn().Str("client", c.remote).Msg("closing a connection: " + why)
 	}
-	c.Kill()
 }
 
 // close is called once, by the goroutine that is serving the connection.
 func (c *conn) close() {
 	c.session.Close()
+	c.working, c.reading = 0, 0
 	c.keep(nil)
 	c.server.clients.remove(c)
 	c.outbox.close()

@@ -3,6 +3,8 @@ package server
 import (
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"time"
 
 	"winnow/internal/config"
@@ -18,30 +20,35 @@ func (h host) Save() error            { return h.keeper.Save() }
 func (h host) BackgroundSave() bool   { return h.keeper.BackgroundSave() }
 func (h host) LastSave() time.Time    { return h.keeper.Status().LastSave }
 
-var errNeedsLocks = errors.New("CONFIG SET cannot turn appendonly on or off inside a transaction, nor run in one while another client does that")
-
 func (h host) Configure(pairs []config.Pair, mayBlock bool) error {
-	if mayBlock {
-		h.configMu.Lock()
-	} else if !h.configMu.TryLock() {
-		return errNeedsLocks
+	if slices.ContainsFunc(pairs, func(p config.Pair) bool { return strings.EqualFold(p.Name, "appendonly") }) {
+		if !mayBlock {
+			return errors.New("CONFIG SET appendonly is not allowed inside a transaction")
+		}
+		h.loggingMu.Lock()
+		defer h.loggingMu.Unlock()
+		if err := h.switchLog(pairs); err != nil {
+			return err
+		}
 	}
+	h.configMu.Lock()
 	defer h.configMu.Unlock()
-	old := h.config.Load()
-	cfg, err := old.With(pairs...)
+	cfg, err := h.config.Load().With(pairs...)
+	if err == nil {
+		h.store.SetMaxMemory(cfg.MaxMemory)
+		h.config.Store(cfg)
+	}
+	return err
+}
+
+func (h host) switchLog(pairs []config.Pair) error {
+	cfg, err := h.config.Load().With(pairs...)
 	if err != nil {
 		return err
 	}
-	if cfg.AppendOnly != old.AppendOnly {
-		if !mayBlock {
-			return errNeedsLocks
-		}
-		if err := h.keeper.SetLogging(cfg.AppendOnly); err != nil {
-			return fmt.Errorf("CONFIG SET failed (possibly related to argument 'appendonly') - %w", err)
-		}
+	if err := h.keeper.SetLogging(cfg.AppendOnly); err != nil {
+		return fmt.Errorf("CONFIG SET failed (possibly related to argument 'appendonly') - %w", err)
 	}
-	h.store.SetMaxMemory(cfg.MaxMemory)
-	h.config.Store(cfg)
 	return nil
 }
 

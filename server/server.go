@@ -38,11 +38,12 @@ type Options struct {
 // A Server is a running winnow.
 type Server struct {
 	environment
-	config   atomic.Pointer[config.Config]
-	configMu sync.Mutex // held while settings change
-	logger   zerolog.Logger
-	started  time.Time
-	loading  atomic.Bool
+	config    atomic.Pointer[config.Config]
+	configMu  sync.Mutex // held while settings change
+	loggingMu sync.Mutex // and, before it, while the log is turned on or off
+	logger    zerolog.Logger
+	started   time.Time
+	loading   atomic.Bool
 
 	store  *store.Store
 	keeper *persistence.Keeper

@@ -95,9 +95,7 @@ type turn struct {
 // edges: it relies on a read that does not fill its buffer having taken everything.
 func (sock *socket) serve(w *worker, hup bool) turn {
 	c := sock.conn
-	if c.outBytes.Load() > 0 {
-		sock.drain()
-	}
+	sock.drain()
 	if sock.eof || c.killed.Load() {
 		return turn{over: c.head() == nil}
 	}

@@ -57,43 +57,38 @@ func (st *stream) handshake() error {
 	return secure.HandshakeContext(ctx)
 }
 
+// serve waits in a buffer of its own, which follows the size of the client's requests.
 func (st *stream) serve() error {
-	first := make([]byte, idleReadSize)
+	buf := make([]byte, idleReadSize)
 	for {
-		n, err := st.nc.Read(first)
+		n, err := st.nc.Read(buf)
 		if n > 0 {
-			err = errors.Join(st.burst(first[:n]), err)
+			st.feed(buf[:n])
 		}
-		if err != nil {
+		switch {
+		case err != nil:
 			return err
+		case n == len(buf) && n < smallInput:
+			buf = make([]byte, smallInput)
+		case n < idleReadSize/4 && len(buf) > idleReadSize:
+			buf = make([]byte, idleReadSize)
 		}
+		st.conn.reading = len(buf) - idleReadSize
+		st.conn.charge(cap(st.conn.partial))
 	}
 }
 
-// burst borrows a worker for the input that begins with first, for as long as a command is incomplete.
-func (st *stream) burst(first []byte) (err error) {
+// feed runs commands, unless the server is stopping.
+func (st *stream) feed(fresh []byte) {
 	c, s := st.conn, st.conn.server
-	w := s.workers.Get().(*worker)
-	defer s.workers.Put(w)
-	in, n := append(c.space(w), first...), len(first)
-	for st.runOpen(w, in, n); len(c.partial) > 0 && n >= idleReadSize && err == nil; st.runOpen(w, in, n) {
-		in = c.space(w)
-		n, err = st.nc.Read(in[len(in):cap(in)])
-		in = in[:len(in)+n]
-	}
-	return err
-}
-
-// runOpen runs commands unless the server is stopping.
-func (st *stream) runOpen(w *worker, in []byte, fresh int) {
-	s := st.conn.server
 	s.gate.RLock()
 	defer s.gate.RUnlock()
 	if s.isStopping() {
-		st.conn.keep(nil)
-	} else {
-		st.conn.answer(st.conn.run(w, in, fresh))
+		return
 	}
+	w := s.workers.Get().(*worker)
+	defer s.workers.Put(w)
+	c.answer(c.run(w, append(c.space(w), fresh...), len(fresh)))
 }
 
 func (st *stream) tryWrite(b []byte) (n int, err error) {

@@ -75,7 +75,21 @@ func (s *Store) SetJournal(j Journal) { s.exclusively(func() { s.journal = j }) 
 // SetObserver tells o of all later changes.
 func (s *Store) SetObserver(o Observer) { s.exclusively(func() { s.observer = o }) }
 
+// outwait waits for each shard in turn, holding none. Taking every lock straight
+// away would keep most of them for as long as the slowest holder of one.
+func (s *Store) outwait() {
+	for i := range s.shards {
+		s.shards[i].await()
+	}
+}
+
+func (sh *shard) await() {
+	sh.mu.RLock()
+	defer sh.mu.RUnlock()
+}
+
 func (s *Store) exclusively(f func()) {
+	s.outwait()
 	for i := range s.shards {
 		s.shards[i].mu.Lock()
 	}

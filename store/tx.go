@@ -41,6 +41,9 @@ type Tx struct {
 	lockedKey   []byte // LockKey's, whose place Get need not work out again
 	lockedPlace place
 
+	places []place  // EachKey's scratch
+	found  []*Entry // likewise
+
 	pool    slab.Pool
 	edit    value.Edit // its Log holds the transaction's records
 	changes uint64
@@ -56,7 +59,9 @@ func (s *Store) NewTx(origin uint64) *Tx {
 
 // Lock starts a transaction.
 func (tx *Tx) Lock(locks Locks, write bool) {
-	tx.locks, tx.write, tx.now = locks, write, 0
+	if tx.locks, tx.write, tx.now = locks, write, 0; locks == AllLocks() {
+		tx.store.outwait()
+	}
 	for i, word := range locks {
 		for ; word != 0; word &= word - 1 {
 			tx.lock(&tx.store.shards[64*i+bits.TrailingZeros64(word)])
@@ -86,6 +91,16 @@ func (tx *Tx) Unlock() {
 	if tx.write {
 		tx.commit()
 	}
+	tx.release()
+	if tx.flushed != nil {
+		tx.freeFlushed()
+	}
+	if tx.pool.Cold() {
+		tx.pool.Warm()
+	}
+}
+
+func (tx *Tx) release() {
 	for i, word := range tx.locks {
 		for ; word != 0; word &= word - 1 {
 			if mu := &tx.store.shards[64*i+bits.TrailingZeros64(word)].mu; tx.write {
@@ -96,12 +111,6 @@ func (tx *Tx) Unlock() {
 		}
 	}
 	tx.locks, tx.write, tx.now, tx.lockedKey = Locks{}, false, 0, nil
-	if tx.flushed != nil {
-		tx.freeFlushed()
-	}
-	if tx.pool.Cold() {
-		tx.pool.Warm()
-	}
 }
 
 func (tx *Tx) commit() {

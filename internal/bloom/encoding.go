@@ -161,11 +161,12 @@ func (f *Filter) applyAdds(r *wire.Reader) error {
 	if r.Err() != nil {
 		return r.Err()
 	}
-	for n := range l.lines {
-		prefetchLines(l.table.Words(), l.salt(n), hashes, firstN(len(hashes)))
-	}
-	for _, hash := range hashes {
-		l.set(hash)
+	if l.lines > 0 {
+		l.setAll(hashes, firstN(len(hashes)), 0)
+	} else {
+		for _, hash := range hashes {
+			l.set(hash)
+		}
 	}
 	l.table.Tally = before + uint64(len(hashes))
 	return nil

@@ -78,12 +78,31 @@ const group = 64
 
 func firstN(n int) (mask uint64) { return 1<<n - 1 }
 
-func hashGroup(buf *[group]uint64, items [][]byte, seed uint64) []uint64 {
-	hashes := buf[:min(len(items), group)]
+// hashGroup also asks for each item's first line in the newest layer. In one
+// loop, the hashing runs while memory is busy.
+func (f *Filter) hashGroup(buf *[group]uint64, items [][]byte) []uint64 {
+	hashes, seed, l := buf[:min(len(items), group)], f.spec.Seed, f.layer(f.layerCount()-1)
+	words, salt, blocked := l.table.Words(), l.salt(0), l.lines > 0
 	for i := range hashes {
-		hashes[i] = value.Hash(items[i], seed)
+		if hashes[i] = value.Hash(items[i], seed); blocked {
+			slab.Prefetch(&lineAt(words, value.Mix(hashes[i]+salt))[0])
+		}
 	}
 	return hashes
+}
+
+// Prefetch implements filter.Prefetcher.
+func (f *Filter) Prefetch(item []byte) {
+	words := f.layer(f.layerCount() - 1).table.Words()
+	if len(words) > maxFlatWords {
+		var buf [group]uint64
+		f.hashGroup(&buf, [][]byte{item})
+		return
+	}
+	for i := 0; i < len(words); i += lineWords {
+		slab.Prefetch(&words[i])
+	}
+	slab.Prefetch(&words[len(words)-1])
 }
 
 func unpack(mask uint64, flags []bool) {
@@ -100,16 +119,17 @@ func (f *Filter) Contains(items [][]byte, found []bool, _ filter.Clock) {
 	}
 	var buf [group]uint64
 	for at := 0; at < len(items); at += group {
-		hashes := hashGroup(&buf, items[at:], f.spec.Seed)
-		unpack(f.probe(hashes, f.layerCount()), found[at:at+len(hashes)])
+		hashes := f.hashGroup(&buf, items[at:])
+		unpack(f.probe(hashes, f.layerCount(), true), found[at:at+len(hashes)])
 	}
 }
 
-// probe returns the items that one of the first n layers holds.
-func (f *Filter) probe(hashes []uint64, n int) (found uint64) {
+// probe returns the items that one of the first n layers holds. fetched says
+// that the last one's first lines have been asked for.
+func (f *Filter) probe(hashes []uint64, n int, fetched bool) (found uint64) {
 	all := firstN(len(hashes))
 	for i := n - 1; i >= 0 && found != all; i-- {
-		found |= f.layer(i).probe(hashes, all&^found)
+		found |= f.layer(i).probe(hashes, all&^found, fetched && i == n-1)
 	}
 	return found
 }
@@ -118,7 +138,7 @@ func (f *Filter) probe(hashes []uint64, n int) (found uint64) {
 func (f *Filter) AddNew(items [][]byte, added []bool, _ filter.Clock, e *value.Edit) (int, error) {
 	var buf [group]uint64
 	for at := 0; at < len(items); at += group {
-		fresh, n, err := f.add(hashGroup(&buf, items[at:], f.spec.Seed), e)
+		fresh, n, err := f.add(f.hashGroup(&buf, items[at:]), e)
 		unpack(fresh, added[at:at+n])
 		if err != nil {
 			return at + n, err
@@ -127,10 +147,10 @@ func (f *Filter) AddNew(items [][]byte, added []bool, _ filter.Clock, e *value.E
 	return len(items), nil
 }
 
-// add adds one group. It returns the items that were new, and how many it got through.
+// add adds one group from hashGroup. It returns the items that were new, and how many it got through.
 func (f *Filter) add(hashes []uint64, e *value.Edit) (fresh uint64, n int, err error) {
 	last := f.layerCount() - 1
-	pending := firstN(len(hashes)) &^ f.probe(hashes, last)
+	pending := firstN(len(hashes)) &^ f.probe(hashes, last, false)
 	for ; ; last++ {
 		var set uint64
 		newest := f.layer(last)

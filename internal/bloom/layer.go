@@ -55,7 +55,7 @@ func (l layer) has(hash uint64) bool {
 }
 
 // probe returns those of the wanted items that the layer holds.
-func (l layer) probe(hashes []uint64, wanted uint64) (found uint64) {
+func (l layer) probe(hashes []uint64, wanted uint64, fetched bool) (found uint64) {
 	if l.lines == 0 {
 		for ; wanted != 0; wanted &= wanted - 1 {
 			if i := bits.TrailingZeros64(wanted); l.has(hashes[i]) {
@@ -65,6 +65,9 @@ func (l layer) probe(hashes []uint64, wanted uint64) (found uint64) {
 		return found
 	}
 	for n := 0; n < l.lines && wanted != 0; n++ {
+		if n > 0 || !fetched {
+			prefetchLines(l.table.Words(), l.salt(n), hashes, wanted)
+		}
 		wanted = probeLines(l.table.Words(), l.k, l.salt(n), hashes, wanted)
 	}
 	return wanted
@@ -73,8 +76,10 @@ func (l layer) probe(hashes []uint64, wanted uint64) (found uint64) {
 // add adds the pending items, in order, until the layer is full. It returns the
 // items that it added, and those that are neither added nor found.
 func (l layer) add(hashes []uint64, pending uint64) (set, left uint64) {
-	for n := range l.lines {
-		prefetchLines(l.table.Words(), l.salt(n), hashes, pending)
+	if l.lines > 0 && l.table.Tally+group <= l.capacity {
+		set = l.setAll(hashes, pending, 1)
+		l.table.Tally += uint64(bits.OnesCount64(set))
+		return set, 0
 	}
 	for ; pending != 0 && l.table.Tally < l.capacity; pending &= pending - 1 {
 		i := bits.TrailingZeros64(pending)
@@ -84,7 +89,7 @@ func (l layer) add(hashes []uint64, pending uint64) (set, left uint64) {
 		}
 	}
 	if pending != 0 {
-		pending &^= l.probe(hashes, pending)
+		pending &^= l.probe(hashes, pending, false)
 	}
 	return set, pending
 }
@@ -94,13 +99,27 @@ func (l layer) set(hash uint64) bool {
 	if l.lines == 0 {
 		return flatSet(l.table.Writable(0, l.words), l.k, value.Mix(hash+l.salt(0)))
 	}
-	var wasOff uint64
-	for n := range l.lines {
-		x := value.Mix(hash + l.salt(n))
-		at := lineWords * pick(x, l.words/lineWords)
-		wasOff |= lineSet((*line)(l.table.Writable(at, at+lineWords)), l.k, scramble(x))
+	return l.setAll([]uint64{hash}, 1, l.lines) != 0
+}
+
+// setAll turns on the wanted items' bits, and returns the items of which any was
+// off. The first fetched of their lines have been asked for.
+func (l layer) setAll(hashes []uint64, wanted uint64, fetched int) (set uint64) {
+	for n := fetched; n < l.lines; n++ {
+		prefetchLines(l.table.Words(), l.salt(n), hashes, wanted)
 	}
-	return wasOff != 0
+	if l.lines == 1 && !l.table.Watched() {
+		return setLines(l.table.Writable(0, l.words), l.k, l.salt(0), hashes, wanted)
+	}
+	for ; wanted != 0; wanted &= wanted - 1 {
+		i := bits.TrailingZeros64(wanted)
+		for n := range l.lines {
+			x := value.Mix(hashes[i] + l.salt(n))
+			at := lineWords * pick(x, l.words/lineWords)
+			set |= min(lineSet((*line)(l.table.Writable(at, at+lineWords)), l.k, scramble(x)), 1) << i
+		}
+	}
+	return set
 }
 
 func lineAt(words []uint64, x uint64) *line {

@@ -7,19 +7,30 @@ import (
 	"winnow/internal/value"
 )
 
+// These work on one line of each wanted item: the line that salt picks.
+
 func prefetchLines(words []uint64, salt uint64, hashes []uint64, wanted uint64) {
 	for ; wanted != 0; wanted &= wanted - 1 {
 		slab.Prefetch(&lineAt(words, value.Mix(hashes[bits.TrailingZeros64(wanted)]+salt))[0])
 	}
 }
 
-// probeLines returns those of the wanted items whose line for salt has all k of their bits.
-func probeLines(words []uint64, k int, salt uint64, hashes []uint64, wanted uint64) (found uint64) {
-	prefetchLines(words, salt, hashes, wanted)
+// probeLinesPortable returns the items whose k bits are all on.
+func probeLinesPortable(words []uint64, k int, salt uint64, hashes []uint64, wanted uint64) (found uint64) {
 	for ; wanted != 0; wanted &= wanted - 1 {
 		i := bits.TrailingZeros64(wanted)
 		x := value.Mix(hashes[i] + salt)
 		found |= lineHas(lineAt(words, x), k, scramble(x)) << i
 	}
 	return found
+}
+
+// setLinesPortable turns the items' k bits on, in order, and returns the items of which any was off.
+func setLinesPortable(words []uint64, k int, salt uint64, hashes []uint64, wanted uint64) (set uint64) {
+	for ; wanted != 0; wanted &= wanted - 1 {
+		i := bits.TrailingZeros64(wanted)
+		x := value.Mix(hashes[i] + salt)
+		set |= min(lineSet(lineAt(words, x), k, scramble(x)), 1) << i
+	}
+	return set
 }

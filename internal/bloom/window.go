@@ -157,10 +157,10 @@ func (w *Window) Contains(items [][]byte, found []bool, clock filter.Clock) {
 	live := w.live(clock)
 	var buf [group]uint64
 	for at := 0; at < len(items); at += group {
-		hashes := hashGroup(&buf, items[at:], w.gens[0].spec.Seed)
+		hashes := w.gens[0].hashGroup(&buf, items[at:])
 		var mask uint64
-		for _, g := range live {
-			mask |= g.probe(hashes, g.layerCount())
+		for i, g := range live {
+			mask |= g.probe(hashes, g.layerCount(), i == 0)
 		}
 		unpack(mask, found[at:at+len(hashes)])
 	}
@@ -177,7 +177,7 @@ func (w *Window) AddNew(items [][]byte, added []bool, clock filter.Clock, e *val
 	for n < len(items) && err == nil {
 		var fresh uint64
 		var done int
-		hashes := hashGroup(&buf, items[n:], w.gens[0].spec.Seed)
+		hashes := w.gens[0].hashGroup(&buf, items[n:])
 		fresh, done, err = w.gens[0].add(hashes, e)
 		unpack(w.takeOver(hashes, fresh), added[n:n+done])
 		n += done
@@ -195,7 +195,7 @@ func (w *Window) AddNew(items [][]byte, added []bool, clock filter.Clock, e *val
 func (w *Window) takeOver(hashes []uint64, fresh uint64) uint64 {
 	w.own[0] += uint64(bits.OnesCount64(fresh))
 	for i := 1; i < generations && fresh != 0; i++ {
-		held := fresh & w.gens[i].probe(hashes, w.gens[i].layerCount())
+		held := fresh & w.gens[i].probe(hashes, w.gens[i].layerCount(), false)
 		w.own[i] -= min(w.own[i], uint64(bits.OnesCount64(held)))
 		fresh &^= held
 	}

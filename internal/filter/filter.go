@@ -42,6 +42,10 @@ type Filter interface {
 	ErrorNow(clock Clock) float64
 }
 
+// A Prefetcher can start to load what a lookup of an item will read, so that the
+// lookups of a pipeline over many keys wait for memory together.
+type Prefetcher interface{ Prefetch(item []byte) }
+
 // A Summary describes a filter's size and settings.
 type Summary struct {
 	Kind        string // "bloom", "window", "cuckoo", "counting-bloom", "redisbloom-bloom" or "redisbloom-cuckoo"

@@ -34,7 +34,7 @@ func (p *Parser) inline(in []byte, args [][]byte) (_ [][]byte, size int, err err
 }
 
 func cutWord(line []byte) (word, rest []byte, err error) {
-	i := bytes.IndexAny(line, spaces+`"'`)
+	i := bytes.IndexAny(line, " \t\r\"'")
 	if i < 0 {
 		return line, nil, nil
 	}

@@ -8,6 +8,7 @@ package resp
 import (
 	"bytes"
 	"fmt"
+	"slices"
 
 	"github.com/tidwall/redcon"
 )
@@ -68,7 +69,8 @@ func (p *Parser) Next(in []byte, args [][]byte) (_ [][]byte, size int, err error
 		return p.inline(in, args)
 	case p.checked > 0:
 		if size, err = p.check(in); size > 0 {
-			_, args, _, _, err = redcon.ReadNextCommand(in[:size], args)
+			count, _, _ := p.count(in)
+			_, args, _, _, err = redcon.ReadNextCommand(in[:size], slices.Grow(args, count))
 		}
 		return args, size, err
 	}
@@ -168,7 +170,7 @@ func (p *Parser) checkBulk(in []byte, at int) (next int, err error) {
 		return 0, nil
 	}
 	if in[at] != '$' {
-		return 0, ProtocolError(fmt.Sprintf("expected '$', got '%c'", in[at]))
+		return 0, ProtocolError(fmt.Sprintf("expected '$', got '%s'", in[at:at+1]))
 	}
 	n, body, ok := lengthLine(in, at)
 	switch next = body + int(n) + 2; {

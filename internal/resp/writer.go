@@ -12,21 +12,35 @@ import (
 // MaxReplies is how many bytes of replies a client may leave unread.
 const MaxReplies = 256 << 20
 
+// freeReplies is how much a Writer gathers between two calls of Afford.
+const freeReplies = 256 << 10
+
 // A Writer gathers replies, in RESP2 or RESP3.
 type Writer struct {
 	Buf []byte
 	V3  bool
-	// Overflowed is set once Buf has passed MaxReplies and been thrown away.
+	// Afford, if set, is told as Buf grows large how many more bytes it holds, and may refuse them.
+	Afford func(bytes int) bool
+	// Overflowed is set once Buf has been refused or has passed MaxReplies, and been thrown away.
 	Overflowed bool
+
+	afforded int
 }
 
 // room returns Buf, emptied if the reply can no longer be sent: a command can
 // then run to its end without holding memory that is of no use.
 func (w *Writer) room() []byte {
-	if len(w.Buf) > MaxReplies {
-		w.Buf, w.Overflowed = w.Buf[:0], true
+	if len(w.Buf) > w.afforded+freeReplies {
+		w.account()
 	}
 	return w.Buf
+}
+
+func (w *Writer) account() {
+	if w.Overflowed || len(w.Buf) > MaxReplies || w.Afford != nil && !w.Afford(len(w.Buf)-w.afforded) {
+		w.Buf, w.Overflowed = nil, true
+	}
+	w.afforded = len(w.Buf)
 }
 
 // OK writes +OK.

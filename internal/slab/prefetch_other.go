@@ -2,5 +2,6 @@
 
 package slab
 
-// Prefetch does nothing on this architecture.
-func Prefetch(*uint64) {}
+import "unsafe"
+
+func prefetch(unsafe.Pointer) {}

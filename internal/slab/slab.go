@@ -48,6 +48,9 @@ func (s *Slab) Writable(from, to int) []uint64 {
 	return s.words[from:to:to]
 }
 
+// Watched reports whether Writable's cost now grows with its range.
+func (s *Slab) Watched() bool { return s.undo != nil }
+
 // WritableBytes is Writable for bytes [from, to).
 func (s *Slab) WritableBytes(from, to int) []byte {
 	return AsBytes(s.Writable(from/8, (to+7)/8))[from%8:][:to-from]

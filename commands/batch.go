@@ -1,0 +1,92 @@
+package commands
+
+import (
+	"bytes"
+
+	"winnow/internal/filter"
+	"winnow/internal/resp"
+	"winnow/internal/value"
+)
+
+const (
+	// maxBatch is how many consecutive commands on one key share a hold of its lock.
+	maxBatch = 1024
+	// maxSpread is how many on different keys are looked up together.
+	maxSpread = 32
+)
+
+// executeBatch runs the command that ends at in[size], which is "name key item",
+// with those after it that are spelt the same. It returns the size of them all.
+// Finding them costs a comparison of bytes, not a parse and a lookup.
+func (c *Runner) executeBatch(cmd *command, in []byte, size int) int {
+	key, item := c.args[1], c.args[2]
+	c.keys, c.items = append(c.keys[:0], key), append(c.items[:0], item)
+	if in[0] == '*' && c.session.tracking == nil && size < len(in) {
+		itemAt := bulkStart(in, size, item)
+		if size = c.gatherItems(in, size, in[:itemAt]); len(c.items) == 1 {
+			size = c.gatherKeys(in, size, in[:bulkStart(in, itemAt, key)])
+		}
+	}
+	if len(c.keys) == 1 {
+		c.execute(cmd, c.args)
+	} else {
+		c.executeSpread(cmd)
+	}
+	return size
+}
+
+// bulkStart returns where the bulk string that ends at in[end] begins.
+func bulkStart(in []byte, end int, arg []byte) int {
+	return bytes.LastIndexByte(in[:end-len(arg)-2], '$')
+}
+
+func (c *Runner) gatherItems(in []byte, size int, prefix []byte) int {
+	items := c.items
+	for len(items) < maxBatch && bytes.HasPrefix(in[size:], prefix) {
+		item, next := resp.ShortBulk(in, size+len(prefix))
+		if next == 0 {
+			break
+		}
+		items, size = append(items, item), next
+	}
+	c.items = items
+	return size
+}
+
+// gatherKeys stops where a run on one key begins, which is faster as a batch of its own.
+func (c *Runner) gatherKeys(in []byte, size int, prefix []byte) int {
+	for len(c.keys) < maxSpread && bytes.HasPrefix(in[size:], prefix) {
+		key, next := resp.ShortBulk(in, size+len(prefix))
+		if next == 0 || bytes.Equal(key, c.keys[len(c.keys)-1]) {
+			break
+		}
+		item, next := resp.ShortBulk(in, next)
+		if next == 0 {
+			break
+		}
+		c.keys, c.items, size = append(c.keys, key), append(c.items, item), next
+	}
+	return size
+}
+
+func (c *Runner) executeSpread(cmd *command) {
+	start := len(c.out.Buf)
+	c.tx.EachKey(c.session.db, c.keys, cmd.is(writes), func(i int, v value.Value) {
+		if f, ok := v.(filter.Prefetcher); ok {
+			f.Prefetch(c.items[i])
+		}
+	}, func(i int) {
+		c.callEach(c.keys[i], c.items[i:i+1])
+	})
+	c.wrote = c.wrote || cmd.is(writes)
+	c.afterCommand(cmd, start)
+	c.count(cmd, c.args, len(c.keys))
+}
+
+func (c *Runner) callEach(key []byte, items [][]byte) {
+	if err := c.cmd.each(c, key, items); err != nil {
+		for range items {
+			c.fail(err)
+		}
+	}
+}
