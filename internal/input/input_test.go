@@ -100,6 +100,8 @@ func TestColumnChoices(t *testing.T) {
 	expect(t, Format{Column: "2024"}, "name,2024\na,5\n", "5")
 	expect(t, Format{Column: "1"}, "a,\nb,2\nc,3\n", "a", "b", "c")
 	expect(t, Format{Column: "1"}, "Report\n\na,1\nb,2\n", "a", "b")
+	expect(t, Format{Column: "1", Header: true}, "x,y,\na,1,1\nb,2,2\n", "a", "b")
+	expect(t, Format{Column: "1", Header: true}, "Report,\nx,y\na,1\n", "a")
 	expect(t, Format{Column: "1"}, "a\nb\n", "a", "b")
 	expect(t, Format{Column: "2", Separator: ';'}, "1,5;2,5\n", "2,5")
 	expect(t, Format{Column: "email"}, "id,email\n")

@@ -82,18 +82,29 @@ func byNumber(samples []*sample, number int, header bool) (layout, error) {
 	switch {
 	case number < 1 || number > widest:
 		return layout{}, fmt.Errorf("%w %d: the columns are 1 to %d", errNoSuchColumn, number, widest)
+	case header && s.continuesUp(top) && s.rows[top-1].filled > 1: // its last columns have no name
+		return s.below(top-1, number-1), nil
 	case header:
 		return s.below(top, number-1), nil
 	}
-	// A row that touches the table and has all its cells, though empty, may be data.
-	for top > 0 && len(s.rows[top-1].cells) >= s.width && s.rows[top-1].end == s.rows[top].start {
+	return s.headless(top, number-1, widest), nil
+}
+
+func (s *sample) headless(top, index, width int) layout {
+	for s.continuesUp(top) {
 		top--
 	}
-	l := layout{separator: s.separator, index: number - 1, width: widest, start: s.rows[top].start, titles: top}
-	if cells := s.rows[top].cells; number <= len(cells) {
-		l.first = cells[number-1]
+	l := layout{separator: s.separator, index: index, width: width, start: s.rows[top].start, titles: top}
+	if cells := s.rows[top].cells; index < len(cells) {
+		l.first = cells[index]
 	}
-	return l, nil
+	return l
+}
+
+// continuesUp reports whether the row above row i may belong to the table: it
+// touches it and has all its cells, though the last are empty.
+func (s *sample) continuesUp(i int) bool {
+	return i > 0 && len(s.rows[i-1].cells) >= s.width && s.rows[i-1].end == s.rows[i].start
 }
 
 func byName(samples []*sample, name string) (layout, error) {
