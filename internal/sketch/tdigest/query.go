@@ -51,8 +51,6 @@ func (d *Digest) Below(x float64) float64 {
 	return (under + upTo + float64(less+d.bufferedUpTo(x))) / 2
 }
 
-// valueAt first finds how many buffered values have begun by that rank. The
-// answer is the last of those, or else it comes from the centroids.
 func (d *Digest) valueAt(rank float64) float64 {
 	if rank < 1 || math.IsNaN(rank) || d.centroids+d.buffered == 0 {
 		return d.Min()
@@ -63,27 +61,25 @@ func (d *Digest) valueAt(rank float64) float64 {
 	if d.centroids == 0 {
 		return d.waiting(int(rank))
 	}
-	passed, from := d.begunBy(rank)
-	if passed > 0 && rank < from+1 {
-		return d.waiting(passed - 1)
-	}
-	return d.clusteredAt(rank - float64(passed))
+	return d.mixedAt(rank)
 }
 
-// begunBy returns how many buffered values have begun by that rank, and where the last of them does.
-func (d *Digest) begunBy(rank float64) (n int, from float64) {
-	// None has that is above the centroids' own answer. In a large digest the rest usually have.
-	if n = d.buffered; rank < d.start(d.centroids) {
+// mixedAt finds how many buffered values have begun by that rank. The answer is
+// the last of those, or else it comes from the centroids.
+func (d *Digest) mixedAt(rank float64) float64 {
+	// None has begun that is above the centroids' own answer. In a large digest the rest have usually ended.
+	n := d.buffered
+	if n > 0 && rank < d.start(d.centroids) {
 		n = d.bufferedUpTo(d.clusteredAt(rank))
 	}
-	if n > 0 {
-		from = d.rankOfWaiting(n - 1)
+	if x := d.clusteredAt(rank - float64(n)); n == 0 || rank >= float64(n) && x > d.waiting(n-1) {
+		return x
 	}
-	if from > rank {
-		n = sort.Search(n-1, func(j int) bool { return d.rankOfWaiting(j) > rank })
-		from = d.rankOfWaiting(max(n-1, 0))
+	n = sort.Search(n, func(j int) bool { return d.rankOfWaiting(j) > rank })
+	if n > 0 && rank < d.rankOfWaiting(n-1)+1 {
+		return d.waiting(n - 1)
 	}
-	return n, from
+	return d.clusteredAt(rank - float64(n))
 }
 
 // rankOfWaiting returns where the j-th buffered value begins.
