@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"errors"
 	"fmt"
 	"testing"
 	"time"
@@ -11,7 +12,7 @@ import (
 
 // A cachingClient has default options. exists keeps its answers for an hour, so only an invalidation changes them.
 type cachingClient struct {
-	add    func(key, item string) (bool, error)
+	add    func(key, item string) error
 	exists func(key, item string) (found, cached bool, err error)
 }
 
@@ -22,8 +23,8 @@ func connectRueidis(t *testing.T, addr string) cachingClient {
 	}
 	t.Cleanup(c.Close)
 	return cachingClient{
-		add: func(key, item string) (bool, error) {
-			return c.Do(t.Context(), c.B().BfAdd().Key(key).Item(item).Build()).AsBool()
+		add: func(key, item string) error {
+			return c.Do(t.Context(), c.B().BfAdd().Key(key).Item(item).Build()).Error()
 		},
 		exists: func(key, item string) (bool, bool, error) {
 			reply := c.DoCache(t.Context(), c.B().BfExists().Key(key).Item(item).Cache(), time.Hour)
@@ -40,8 +41,8 @@ func connectValkey(t *testing.T, addr string) cachingClient {
 	}
 	t.Cleanup(c.Close)
 	return cachingClient{
-		add: func(key, item string) (bool, error) {
-			return c.Do(t.Context(), c.B().BfAdd().Key(key).Item(item).Build()).AsBool()
+		add: func(key, item string) error {
+			return c.Do(t.Context(), c.B().BfAdd().Key(key).Item(item).Build()).Error()
 		},
 		exists: func(key, item string) (bool, bool, error) {
 			reply := c.DoCache(t.Context(), c.B().BfExists().Key(key).Item(item).Cache(), time.Hour)
@@ -85,10 +86,15 @@ func cacheFollowsChanges(t *testing.T, client cachingClient, other *rawConn) {
 	}
 	client.settles(t, "k", "a", false)
 	other.Expect(`+"OK"`, "BF.RESERVE", "k", "0.01", "100", "WINDOW", "1")
-	if added, err := client.add("k", "a"); err != nil || !added {
-		t.Fatalf("BF.ADD gave %v, %v", added, err)
-	}
-	client.settles(t, "k", "a", true)
+	eventually(t, "a cached yes before the window has passed", func() bool {
+		addErr := client.add("k", "a")
+		_, _, _ = client.exists("k", "a") // fills the cache; the next call meets any error
+		found, cached, err := client.exists("k", "a")
+		if err = errors.Join(addErr, err); err != nil {
+			t.Fatal(err)
+		}
+		return found && cached
+	})
 	client.settles(t, "k", "a", false)
 }
 

@@ -71,11 +71,10 @@ func TestTrackingInvalidatesWhenTimePasses(t *testing.T) {
 			t.Parallel()
 			c := startServer(t).Dial(3)
 			pushesAround(c, "CLIENT TRACKING ON; MULTI;"+create+"; BF.EXISTS k x; EXEC")
-			for found := true; found; {
+			for answer := "#t"; answer != "#f"; answer = c.Do("BF.EXISTS", "k", "x") {
 				if got := c.Reply(); got != `>[ "invalidate" [ "k" ] ]` {
 					t.Fatalf("got %s", got)
 				}
-				found = c.Do("BF.EXISTS", "k", "x") == "#t"
 			}
 		})
 	}
