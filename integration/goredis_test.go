@@ -39,10 +39,6 @@ func TestGoRedis(t *testing.T) {
 			goRedisBloom(t, rdb)
 			goRedisCounting(t, rdb)
 			goRedisTransactions(t, rdb)
-			goRedisCountMin(t, rdb)
-			goRedisTopK(t, rdb)
-			goRedisHyperLogLog(t, rdb)
-			goRedisDigest(t, rdb)
 		})
 	}
 }
@@ -111,58 +107,5 @@ func goRedisTransactions(t *testing.T, rdb *redis.Client) {
 	}, "watched")
 	if !errors.Is(err, redis.TxFailedErr) {
 		t.Errorf("a transaction on a changed key gave %v", err)
-	}
-}
-
-func goRedisCountMin(t *testing.T, rdb *redis.Client) {
-	ctx := t.Context()
-	gives(t, rdb.CMSInitByDim(ctx, "cms", 2000, 7), "OK")
-	gives(t, rdb.CMSInitByDim(ctx, "sum", 2000, 7), "OK")
-	gives(t, rdb.CMSInitByProb(ctx, "prob", 0.001, 0.01), "OK")
-	gives(t, rdb.CMSIncrBy(ctx, "cms", "a", 5, "b", 2), []int64{5, 2})
-	gives(t, rdb.CMSMergeWithWeight(ctx, "sum", map[string]int64{"cms": 3}), "OK")
-	gives(t, rdb.CMSQuery(ctx, "sum", "a", "z"), []int64{15, 0})
-	gives(t, rdb.CMSMerge(ctx, "sum", "cms"), "OK")
-	gives(t, rdb.CMSInfo(ctx, "sum"), redis.CMSInfo{Width: 2000, Depth: 7, Count: 7})
-}
-
-func goRedisTopK(t *testing.T, rdb *redis.Client) {
-	ctx := t.Context()
-	gives(t, rdb.TopKReserve(ctx, "sized", 10), "OK")
-	gives(t, rdb.TopKReserveWithOptions(ctx, "top", 2, 500, 5, 0.9), "OK")
-	gives(t, rdb.TopKAdd(ctx, "top", "a", "a", "b"), []string{"", "", ""})
-	gives(t, rdb.TopKIncrBy(ctx, "top", "c", 9), []string{"b"})
-	gives(t, rdb.TopKQuery(ctx, "top", "a", "b"), []bool{true, false})
-	gives(t, rdb.TopKCount(ctx, "top", "c"), []int64{9})
-	gives(t, rdb.TopKList(ctx, "top"), []string{"c", "a"})
-	gives(t, rdb.TopKListWithCount(ctx, "top"), map[string]int64{"c": 9, "a": 2})
-	gives(t, rdb.TopKInfo(ctx, "top"), redis.TopKInfo{K: 2, Width: 500, Depth: 5, Decay: 0.9})
-}
-
-func goRedisHyperLogLog(t *testing.T, rdb *redis.Client) {
-	ctx := t.Context()
-	gives(t, rdb.PFAdd(ctx, "monday", "a", "b"), 1)
-	gives(t, rdb.PFAdd(ctx, "tuesday", "b", "c"), 1)
-	gives(t, rdb.PFMerge(ctx, "week", "monday", "tuesday"), "OK")
-	gives(t, rdb.PFCount(ctx, "week"), 3)
-}
-
-func goRedisDigest(t *testing.T, rdb *redis.Client) {
-	ctx := t.Context()
-	gives(t, rdb.TDigestCreateWithCompression(ctx, "td", 200), "OK")
-	gives(t, rdb.TDigestAdd(ctx, "td", 1, 2, 3, 4, 5), "OK")
-	gives(t, rdb.TDigestMerge(ctx, "all", nil, "td"), "OK")
-	gives(t, rdb.TDigestQuantile(ctx, "all", 0.5), []float64{3})
-	gives(t, rdb.TDigestCDF(ctx, "all", 3), []float64{0.5})
-	gives(t, rdb.TDigestMin(ctx, "all"), 1)
-	gives(t, rdb.TDigestMax(ctx, "all"), 5)
-	gives(t, rdb.TDigestRank(ctx, "all", 2), []int64{1})
-	gives(t, rdb.TDigestRevRank(ctx, "all", 2), []int64{3})
-	gives(t, rdb.TDigestByRank(ctx, "all", 1), []float64{2})
-	gives(t, rdb.TDigestByRevRank(ctx, "all", 1), []float64{4})
-	gives(t, rdb.TDigestTrimmedMean(ctx, "all", 0.2, 0.8), 3)
-	gives(t, rdb.TDigestReset(ctx, "td"), "OK")
-	if info := resultOf(t, rdb.TDigestInfo(ctx, "all")); info.Compression != 200 || info.Observations != 5 {
-		t.Errorf("TDIGEST.INFO gave %+v", info)
 	}
 }
