@@ -31,7 +31,7 @@ func check(dir vfs.Dir, types []*value.Type, repair bool, out io.Writer) error {
 	case !repair:
 		return fmt.Errorf("%w; 'winnow check --repair %s' keeps what can be kept", err, dir.Path(""))
 	}
-	return withRecovery(dir, types, func(rc *recovery) error { return (&salvage{recovery: rc, out: out}).run() })
+	return withRecovery(dir, types, func(rc *recovery) error { return newSalvage(rc, out).run() })
 }
 
 // withRecovery lends f a store of its own. f must close the loader.
@@ -56,6 +56,8 @@ func (rc *recovery) verify(out io.Writer) error {
 	snapshot := "no snapshot"
 	if slices.Contains(rc.names, snapshotName) {
 		snapshot = "a snapshot"
+	} else if len(rc.logs) == 0 {
+		fmt.Fprintf(out, "%s holds no snapshot and no log: a server would start empty\n", rc.dir.Path(""))
 	}
 	_, err := fmt.Fprintf(out, "OK: %d keys, from %s and %d bytes of log\n", countKeys(rc.store), snapshot, rc.position-rc.base)
 	return err

@@ -71,11 +71,15 @@ func (h fileHeader) bytes() []byte {
 	return le.AppendUint32(b, crc32.Checksum(b, castagnoli))
 }
 
+func fileHeaderSumMatches(b []byte) bool {
+	return le.Uint32(b[32:]) == crc32.Checksum(b[:32], castagnoli)
+}
+
 func parseFileHeader(b []byte, magic string) (fileHeader, error) {
 	switch {
 	case string(b[:8]) != magic:
 		return fileHeader{}, errors.New("it does not begin as such a file does")
-	case le.Uint32(b[32:]) != crc32.Checksum(b[:32], castagnoli):
+	case !fileHeaderSumMatches(b):
 		return fileHeader{}, errChecksum
 	case le.Uint32(b[8:]) != formatVersion:
 		return fileHeader{}, fmt.Errorf("%w (format %d; this one reads format %d)", errVersion, le.Uint32(b[8:]), formatVersion)
@@ -125,25 +129,28 @@ type frameReader struct {
 	buf    []byte
 }
 
-// openFrames reports a bad file header as a *damage.
-func openFrames(dir vfs.Dir, name, magic string) (*frameReader, error) {
+// openFrames reports a bad file header as a *damage. If mend is set, it may correct the header first.
+func openFrames(dir vfs.Dir, name, magic string, mend func(path string, header []byte)) (*frameReader, error) {
 	file, err := dir.Open(name)
 	if err != nil {
 		return nil, err
 	}
 	r := &frameReader{path: dir.Path(name), file: file, in: bufio.NewReaderSize(nil, 64<<10)}
 	r.seek(0)
-	if err := r.readFileHeader(magic); err != nil {
+	if err := r.readFileHeader(magic, mend); err != nil {
 		_ = file.Close()
 		return nil, err
 	}
 	return r, nil
 }
 
-func (r *frameReader) readFileHeader(magic string) (err error) {
+func (r *frameReader) readFileHeader(magic string, mend func(path string, header []byte)) (err error) {
 	b := make([]byte, fileHeaderSize)
 	if err := r.read(b); err != nil {
 		return err
+	}
+	if mend != nil {
+		mend(r.path, b)
 	}
 	switch r.fileHeader, err = parseFileHeader(b, magic); {
 	case errors.Is(err, errVersion):

@@ -34,10 +34,10 @@ type Keeper struct {
 
 	mu           sync.Mutex
 	status       Status
-	requested    bool   // BackgroundSave has been called, and its snapshot has not begun
-	savedChanges uint64 // the store's count at the last snapshot's cut
-	base         uint64 // the log's position there
-	retryAt      time.Time
+	requested    bool      // BackgroundSave has been called, and its snapshot has not begun
+	savedChanges uint64    // the store's count at the last snapshot's cut
+	base         uint64    // the log's position there
+	failedAt     time.Time // when the last snapshot ended, if it failed
 
 	wake    chan struct{}
 	stop    chan struct{}
@@ -83,6 +83,9 @@ func (k *Keeper) Load() error {
 	}
 	if t := rc.torn; t != nil {
 		k.logger.Warn().Str("file", t.path).Int64("offset", t.offset).Int64("bytes", t.bytes).Msg("cutting a torn end off the log")
+	}
+	if k.config().AppendOnly && len(rc.logs) == 0 && slices.Contains(rc.names, snapshotName) {
+		k.logger.Warn().Str("file", k.dir.Path(logName(rc.first))).Msg("no log follows the snapshot: starting from the snapshot alone")
 	}
 	k.startLog(rc)
 	k.store.SetJournal(k.log)
@@ -179,7 +182,7 @@ func (k *Keeper) createLog(number uint64, publish bool) (*logFile, error) {
 		k.remove(temp)
 		return nil, err
 	}
-	return &logFile{File: file, salt: h.salt, offset: fileHeaderSize}, nil
+	return &logFile{File: file, path: k.dir.Path(logName(number)), salt: h.salt, offset: fileHeaderSize}, nil
 }
 
 // publish gives a synced temporary file its name, durably.

@@ -2,6 +2,7 @@ package persistence
 
 import (
 	"errors"
+	"io/fs"
 	"sync"
 	"sync/atomic"
 
@@ -15,8 +16,24 @@ const maxIdleBuffer = 4 << 20
 // payload, and b the position up to which the log had been synced.
 type logFile struct {
 	vfs.File
+	path   string
 	salt   uint32
 	offset int64
+}
+
+func (f *logFile) Write(b []byte) (int, error) {
+	n, err := f.File.Write(b)
+	return n, f.renamed(err)
+}
+
+func (f *logFile) Sync() error { return f.renamed(f.File.Sync()) }
+
+// renamed corrects an error, which names the file as it was created.
+func (f *logFile) renamed(err error) error {
+	if e, ok := errors.AsType[*fs.PathError](err); ok {
+		e.Path = f.path
+	}
+	return err
 }
 
 // A writeLog is a stream of records, cut into files. A position counts the

@@ -15,6 +15,7 @@ type recovery struct {
 	store  *store.Store
 	loader *store.Loader
 	apply  func(records []byte) error
+	mend   func(path string, header []byte) // see openFrames
 	names  []string
 
 	first    uint64 // the number of the first log after the snapshot
@@ -57,7 +58,7 @@ func (rc *recovery) readSnapshot(read func(*snapshotReader) error) error {
 	if !slices.Contains(rc.names, snapshotName) {
 		return nil
 	}
-	r, err := openFrames(rc.dir, snapshotName, snapshotMagic)
+	r, err := openFrames(rc.dir, snapshotName, snapshotMagic, rc.mend)
 	if err != nil {
 		return err
 	}
@@ -74,8 +75,7 @@ func (rc *recovery) logsFrom(number uint64) []uint64 {
 func (rc *recovery) readLogs() error {
 	for i, number := range rc.logsFrom(rc.first) {
 		if want := rc.first + uint64(i); number != want {
-			return &damage{path: rc.dir.Path(logName(number)), cause: fmt.Errorf(
-				"it follows a log or a snapshot that is missing (%s should come next)", logName(want))}
+			return &damage{path: rc.dir.Path(logName(number)), cause: fmt.Errorf("%w (%s should come next)", errMissing, logName(want))}
 		}
 		if err := rc.readLog(number); err != nil || rc.torn != nil {
 			return err
@@ -84,10 +84,13 @@ func (rc *recovery) readLogs() error {
 	return nil
 }
 
-var errGap = errors.New("it does not start where the data before it ends")
+var (
+	errMissing = errors.New("it follows a log or a snapshot that is missing")
+	errGap     = errors.New("it does not start where the data before it ends")
+)
 
 func (rc *recovery) readLog(number uint64) error {
-	r, err := openFrames(rc.dir, logName(number), logMagic)
+	r, err := openFrames(rc.dir, logName(number), logMagic, rc.mend)
 	if err != nil {
 		return err
 	}
@@ -135,8 +138,8 @@ func (rc *recovery) judge(number uint64, d *damage) error {
 	if gap && number == rc.first {
 		return d
 	}
-	torn, whole := &tear{path: d.path, offset: d.offset}, false
-	bytes, err := rc.scanFrom(number, d.offset, func(r *frameReader, f frame, _ []byte) {
+	whole := false
+	err := rc.scanFrom(number, d.offset, func(r *frameReader, f frame, _ []byte) {
 		later := gap || r.path != d.path || r.start > d.offset
 		whole = whole || f.b > rc.position || later && r.mark != 0 && r.mark == rc.dir.Boot()
 	})
@@ -144,16 +147,16 @@ func (rc *recovery) judge(number uint64, d *damage) error {
 	case whole || asDamage(err) != nil:
 		return d
 	case err == nil:
-		torn.bytes, rc.torn = bytes, torn
+		rc.torn = &tear{path: d.path, offset: d.offset, bytes: rc.bytesFrom(number, d.offset)}
 	}
 	return err
 }
 
 // scanFrom visits every sound frame header from a place in the log to its end;
-// records is nil where the payload is damaged. It returns the bytes that it covered.
-func (rc *recovery) scanFrom(number uint64, offset int64, visit func(r *frameReader, f frame, records []byte)) (bytes int64, err error) {
+// records is nil where the payload is damaged.
+func (rc *recovery) scanFrom(number uint64, offset int64, visit func(r *frameReader, f frame, records []byte)) (err error) {
 	for _, n := range rc.logsFrom(number) {
-		r, openErr := openFrames(rc.dir, logName(n), logMagic)
+		r, openErr := openFrames(rc.dir, logName(n), logMagic, rc.mend)
 		if openErr != nil {
 			err = errors.Join(err, openErr)
 			continue
@@ -161,11 +164,22 @@ func (rc *recovery) scanFrom(number uint64, offset int64, visit func(r *frameRea
 		if n == number {
 			r.seek(max(offset, fileHeaderSize))
 		}
-		bytes += r.left()
 		err = errors.Join(err, scanFrames(r, visit))
 		r.close()
 	}
-	return bytes, err
+	return err
+}
+
+// bytesFrom measures what scanFrom covers.
+func (rc *recovery) bytesFrom(number uint64, offset int64) (bytes int64) {
+	for _, n := range rc.logsFrom(number) {
+		if file, err := rc.dir.Open(logName(n)); err == nil {
+			bytes += max(file.Size()-max(offset, fileHeaderSize), 0)
+			_ = file.Close() // it was only read
+		}
+		offset = 0
+	}
+	return bytes
 }
 
 func scanFrames(r *frameReader, visit func(r *frameReader, f frame, records []byte)) error {

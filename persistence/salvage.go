@@ -1,6 +1,7 @@
 package persistence
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -16,13 +17,17 @@ import (
 // that can no longer be rebuilt.
 type salvage struct {
 	*recovery
-	out  io.Writer
-	lost map[string]bool
+	out    io.Writer
+	mended map[string]bool
+}
+
+func newSalvage(rc *recovery, out io.Writer) *salvage {
+	sv := &salvage{recovery: rc, out: out, mended: map[string]bool{}}
+	sv.apply, sv.mend = sv.loader.Salvage, sv.mendHeader
+	return sv
 }
 
 func (sv *salvage) run() error {
-	sv.lost = map[string]bool{}
-	sv.apply = func(records []byte) error { return sv.loader.Salvage(records, sv.lose) }
 	err := sv.saveSnapshot()
 	if err == nil {
 		err = sv.saveLogs()
@@ -30,13 +35,28 @@ func (sv *salvage) run() error {
 	if sv.loader.Close(); err != nil {
 		return err
 	}
+	for _, name := range sv.loader.Lost() {
+		fmt.Fprintf(sv.out, "lost: %s\n", name)
+	}
 	return sv.replaceFiles()
 }
 
-func (sv *salvage) lose(name string) {
-	if !sv.lost[name] {
-		sv.lost[name] = true
-		fmt.Fprintf(sv.out, "lost: %s\n", name)
+// mendHeader corrects one wrong byte in a file's header, without which none of
+// the file can be read. At this length, only one correction fits the checksum.
+func (sv *salvage) mendHeader(path string, header []byte) {
+	if fileHeaderSumMatches(header) {
+		return
+	}
+	for i := range header {
+		for range 256 {
+			if header[i]++; fileHeaderSumMatches(header) {
+				if !sv.mended[path] {
+					fmt.Fprintf(sv.out, "%s is damaged at byte %d, which its checksum corrects\n", path, i)
+				}
+				sv.mended[path] = true
+				return
+			}
+		}
 	}
 }
 
@@ -88,13 +108,11 @@ func (sv *salvage) loadOrSkip(r *snapshotReader, f frame, spoiled map[uint64]boo
 
 func (sv *salvage) reportSnapshot(r *snapshotReader) {
 	known := countKeys(sv.store)
-	for _, name := range slices.Sorted(slices.Values(sv.loader.DropUnfinished())) {
-		sv.lose(name)
-	}
+	sv.loader.DropUnfinished()
 	if !r.ended {
 		fmt.Fprintln(sv.out, "lost: any keys in the missing end of the snapshot; their names and number went with it")
 	} else if r.keys > known {
-		fmt.Fprintf(sv.out, "lost: %d keys whose names were in the damaged bytes\n", r.keys-known)
+		fmt.Fprintf(sv.out, "lost: the keys whose names were in the damaged bytes: %d of the snapshot's %d\n", r.keys-known, r.keys)
 	}
 }
 
@@ -103,23 +121,36 @@ func (sv *salvage) saveLogs() error {
 		return err
 	}
 	err := sv.readLogs()
-	d := asDamage(err)
-	if d == nil {
-		return err
+	if d := asDamage(err); d != nil {
+		sv.reportLog(d)
+		return nil
 	}
-	fmt.Fprintln(sv.out, d)
-	changed, readable := map[string]bool{}, 0
-	bytes, _ := sv.scanFrom(sv.first+uint64(len(sv.logs)), d.offset, func(_ *frameReader, _ frame, records []byte) {
+	if t := sv.torn; t != nil {
+		fmt.Fprintf(sv.out, "%s has a torn end, as a crash leaves: cut %d bytes from byte %d on\n", t.path, t.bytes, t.offset)
+	}
+	return err
+}
+
+// reportLog tells what the log held from its first damage on.
+func (sv *salvage) reportLog(d *damage) {
+	number := sv.first + uint64(len(sv.logs))
+	bytes := sv.bytesFrom(number, d.offset)
+	changed, unreadable := map[string]bool{}, bytes
+	_ = sv.scanFrom(number, d.offset, func(_ *frameReader, f frame, records []byte) {
 		if sv.loader.Describe(records, func(name string) { changed[name] = true }) == nil && records != nil {
-			readable += frameHeaderSize + len(records)
+			unreadable -= frameHeaderSize + int64(f.length)
 		}
-	}) // what cannot be read is reported as such below
-	fmt.Fprintf(sv.out, "lost: the log from there on, %d bytes, of which %d cannot be read and may have changed any key\n",
-		bytes, bytes-int64(readable))
+	}) // what cannot be read stays in unreadable
+	fmt.Fprintf(sv.out, "%v\nlost: the log from there on, %d bytes\n", d, bytes)
+	if unreadable > 0 {
+		fmt.Fprintf(sv.out, "lost: changes to any key, in the %d of them that cannot be read\n", unreadable)
+	}
+	if errors.Is(d.cause, errMissing) || errors.Is(d.cause, errGap) || errors.Is(d.cause, errCutShort) {
+		fmt.Fprintln(sv.out, "lost: changes to any key, in the part of the log that is missing")
+	}
 	for _, name := range slices.Sorted(maps.Keys(changed)) {
 		fmt.Fprintf(sv.out, "lost: the later changes to %s\n", name)
 	}
-	return nil
 }
 
 // startAtFirstLog lets the logs be read when their snapshot is gone. They still hold whole the keys that they created.
@@ -131,7 +162,7 @@ func (sv *salvage) startAtFirstLog() error {
 	fmt.Fprintf(sv.out, "lost: every key created before %s\n", logName(numbers[0]))
 	sv.first = numbers[0]
 	found := false
-	_, err := sv.scanFrom(sv.first, 0, func(_ *frameReader, f frame, _ []byte) {
+	err := sv.scanFrom(sv.first, 0, func(_ *frameReader, f frame, _ []byte) {
 		if !found {
 			sv.position, found = f.a, true
 		}

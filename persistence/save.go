@@ -57,18 +57,18 @@ func (k *Keeper) save(logging bool) error {
 	k.status.Saving, k.status.LastError, k.status.LastDuration = false, err, time.Since(start)
 	if err != nil {
 		k.status.SaveFailures++
-		k.retryAt = time.Now().Add(k.retryDelay())
+		k.failedAt = time.Now()
 		return err
 	}
 	k.status.Saves++
-	k.status.LastSave, k.base, k.savedChanges, k.retryAt = time.Now(), c.position, c.changes, time.Time{}
+	k.status.LastSave, k.base, k.savedChanges, k.failedAt = time.Now(), c.position, c.changes, time.Time{}
 	return nil
 }
 
 // retryDelay is short while writes are refused. Otherwise the log has the data, and each try starts a file.
-func (k *Keeper) retryDelay() time.Duration {
-	if k.log.err() != nil || !k.logging.Load() {
-		return time.Second + k.status.LastDuration
+func (st Status) retryDelay() time.Duration {
+	if st.WriteError != nil || !st.Logging {
+		return time.Second + st.LastDuration
 	}
 	return 30 * time.Second
 }
@@ -135,6 +135,7 @@ func (k *Keeper) install(number uint64, withLog bool) error {
 func (k *Keeper) abandon(number uint64, follows bool) {
 	k.remove(snapshotName + tempSuffix)
 	if follows {
+		_ = k.log.sync(0) // closes the log before the cut; a failure breaks the log, which is reported
 		return
 	}
 	if err := k.log.err(); err != nil {
@@ -188,7 +189,7 @@ func (k *Keeper) saveDue(now time.Time) bool {
 	switch {
 	case k.requested:
 		return true
-	case st.Saving || now.Before(k.retryAt):
+	case st.Saving || now.Sub(k.failedAt) < st.retryDelay():
 		return false
 	case st.WriteError != nil:
 		return true

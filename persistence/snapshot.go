@@ -99,7 +99,7 @@ func (r *snapshotReader) readAll(s *store.Store) error {
 			return err
 		}
 	}
-	if len(r.loader.DropUnfinished()) > 0 || countKeys(s) != r.keys {
+	if r.loader.DropUnfinished() || countKeys(s) != r.keys {
 		return r.damaged(fmt.Errorf("it should hold %d whole keys and holds %d", r.keys, countKeys(s)))
 	}
 	if r.start = r.offset; r.left() > 0 {

@@ -3,6 +3,8 @@ package store
 import (
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 
 	"winnow/internal/slab"
 	"winnow/internal/wire"
@@ -23,6 +25,7 @@ var (
 type Loader struct {
 	tx      *Tx
 	pending map[uint64]pendingTable // tables whose chunks are still to come
+	lost    [Databases]map[string]bool
 }
 
 type pendingTable struct {
@@ -72,15 +75,35 @@ func (l *Loader) EndTable(table, tally uint64) error {
 
 func (l *Loader) holds(e *Entry) bool { return l.tx.Get(int(e.db), []byte(e.key)) == e }
 
-// DropUnfinished deletes the keys that have a table which was never ended, and names them.
-func (l *Loader) DropUnfinished() (names []string) {
+// DropUnfinished loses the keys that have a table which was never ended, and reports whether there were any.
+func (l *Loader) DropUnfinished() (dropped bool) {
 	for _, p := range l.pending {
 		if e := p.entry; l.holds(e) {
-			names = append(names, keyName(int(e.db), []byte(e.key)))
-			l.tx.drop(e)
+			l.lose(int(e.db), []byte(e.key))
+			dropped = true
 		}
 	}
 	clear(l.pending)
+	return dropped
+}
+
+func (l *Loader) lose(db int, key []byte) {
+	if e := l.tx.Get(db, key); e != nil {
+		l.tx.drop(e)
+	}
+	if l.lost[db] == nil {
+		l.lost[db] = map[string]bool{}
+	}
+	l.lost[db][string(key)] = true
+}
+
+// Lost names the keys that should be there now, and that DropUnfinished or Salvage had to leave out.
+func (l *Loader) Lost() (names []string) {
+	for db, keys := range l.lost {
+		for _, key := range slices.Sorted(maps.Keys(keys)) {
+			names = append(names, keyName(db, []byte(key)))
+		}
+	}
 	return names
 }
 
@@ -97,19 +120,24 @@ func (l *Loader) Apply(records []byte) error {
 }
 
 // Salvage is Apply for a keyspace that has lost keys. Where a record cannot be
-// applied, the key that it writes would be wrong, so Salvage deletes and names it.
-func (l *Loader) Salvage(records []byte, lost func(name string)) error {
+// applied, the key that it writes would be wrong, so that one is lost too. A key
+// that is later deleted or made anew is no longer a loss.
+func (l *Loader) Salvage(records []byte) error {
 	return eachRecord(records, func(rec record) error {
 		err := l.apply(rec)
 		if errors.Is(err, ErrCannotLoad) {
 			return err
 		}
-		if err != nil && rec.op != opDelete {
-			db, key := rec.target()
-			if e := l.tx.Get(db, key); e != nil {
-				l.tx.drop(e)
-			}
-			lost(keyName(db, key))
+		switch rec.op {
+		case opFlush:
+			l.lost[rec.db] = nil
+		case opDelete, opRename:
+			delete(l.lost[rec.db], string(rec.key))
+		}
+		if db, key := rec.target(); err == nil {
+			delete(l.lost[db], string(key))
+		} else if rec.op != opDelete {
+			l.lose(db, key)
 		}
 		return nil
 	})
