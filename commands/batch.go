@@ -78,9 +78,30 @@ func (c *Runner) executeSpread(cmd *command) {
 	}, func(i int) {
 		c.callEach(c.keys[i], c.items[i:i+1])
 	})
-	c.wrote = c.wrote || cmd.is(writes)
-	c.afterCommand(cmd, start)
-	c.count(cmd, c.args, len(c.keys))
+	c.finish(cmd, c.args, start, len(c.keys))
+}
+
+// executeRepeats runs the command that ends at in[size], and those after it that
+// have its name, key and number of arguments. It returns the size of them all.
+func (c *Runner) executeRepeats(cmd *command, in []byte, size int) int {
+	start, args := len(c.out.Buf), c.args
+	_, head := resp.ShortBulk(in, bytes.IndexByte(in, '\n')+1)
+	_, head = resp.ShortBulk(in, head) // 0 for a long key
+	c.tx.LockKey(args[1], cmd.is(writes))
+	calls := c.call(cmd, args)
+	for head > 0 && calls*len(args) < 4*maxBatch && len(c.out.Buf) < enoughReplies && bytes.HasPrefix(in[size:], in[:head]) {
+		next := size + head
+		for i := 2; i < len(args) && next > 0; i++ {
+			args[i], next = resp.ShortBulk(in, next)
+		}
+		if next == 0 {
+			break
+		}
+		size, calls = next, calls+c.call(cmd, args)
+	}
+	c.tx.Unlock()
+	c.finish(cmd, args, start, calls)
+	return size
 }
 
 func (c *Runner) callEach(key []byte, items [][]byte) {

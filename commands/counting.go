@@ -30,7 +30,7 @@ func countingFamily() family {
 			summary: "Adds the items that the filter does not report. The options apply only if it creates the filter."},
 		{name: "cf.exists", arity: 3, flags: reads, keys: oneKey, each: cfExists, syntax: "key item",
 			summary: "Answers whether an item may be in the filter. A no is certain."},
-		{name: "cf.mexists", arity: -3, flags: reads, keys: oneKey, run: cfMExists, syntax: "key item [item ...]",
+		{name: "cf.mexists", arity: -3, flags: reads | repeats, keys: oneKey, run: cfMExists, syntax: "key item [item ...]",
 			summary: "Answers for each item whether it may be in the filter."},
 		{name: "cf.count", arity: 3, flags: reads, keys: oneKey, each: cfCount, syntax: "key item",
 			summary: "Estimates how many copies of an item the filter holds."},

@@ -76,6 +76,9 @@ func TestTheTableAgreesWithItself(t *testing.T) {
 		if cmd.each != nil && (cmd.arity != 3 || cmd.keys != oneKey) {
 			t.Errorf("%s cannot be batched", cmd.name)
 		}
+		if cmd.is(repeats) && cmd.keys.first != 1 {
+			t.Errorf("%s has no key to repeat", cmd.name)
+		}
 		if cmd.keys.first > 0 && !cmd.is(reads|writes) && cmd.name != "watch" {
 			t.Errorf("%s has keys and would take no lock", cmd.name)
 		}

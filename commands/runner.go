@@ -123,6 +123,8 @@ func (c *Runner) next(in []byte) (size int) {
 		c.enqueue(cmd, args)
 	case cmd.each != nil:
 		size = c.executeBatch(cmd, in, size)
+	case cmd.is(repeats) && (cmd.keys == oneKey || len(args) == 2) && in[0] == '*' && s.tracking == nil:
+		size = c.executeRepeats(cmd, in, size)
 	default:
 		c.execute(cmd, args)
 	}
@@ -181,8 +183,13 @@ func (c *Runner) execute(cmd *command, args [][]byte) {
 	calls := c.call(cmd, args)
 	if locked {
 		c.tx.Unlock()
-		c.wrote = c.wrote || cmd.is(writes)
 	}
+	c.finish(cmd, args, start, calls)
+}
+
+// finish follows calls commands that ran together, whose replies begin at start.
+func (c *Runner) finish(cmd *command, args [][]byte, start, calls int) {
+	c.wrote = c.wrote || cmd.is(writes)
 	c.afterCommand(cmd, start)
 	c.count(cmd, args, calls)
 }

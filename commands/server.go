@@ -36,6 +36,9 @@ func serverFamily() family {
 		container("module", "Commands about modules.", []command{
 			{name: "list", arity: 2, run: moduleList, summary: "Names the module bf, which clients look for."},
 		}),
+		container("latency", "Commands about Redis's latency monitor.", []command{
+			{name: "latest", arity: 2, flags: admin, run: noLatencyEvents, summary: "Lists no events, as Redis does with its latency monitor off."},
+		}),
 		slowlogCommand(),
 		commandCommand(),
 	}}
@@ -197,5 +200,10 @@ func memoryUsage(c *Runner, args [][]byte) error {
 
 func moduleList(c *Runner, _ [][]byte) error {
 	writeModules(&c.out)
+	return nil
+}
+
+func noLatencyEvents(c *Runner, _ [][]byte) error {
+	c.out.Array(0)
 	return nil
 }

@@ -80,6 +80,7 @@ const (
 	neverQueued                   // runs at once inside MULTI
 	notInMulti                    // is refused inside MULTI
 	secret                        // its arguments may hold a password
+	repeats                       // is quick, so consecutive ones on one key share a hold of its lock
 	admin
 )
 
