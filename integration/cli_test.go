@@ -140,6 +140,18 @@ func TestCLIPingWithAPassword(t *testing.T) {
 	runCommand(t, local).succeeds(t, "PONG\n")
 }
 
+func TestCLIOverTLS(t *testing.T) {
+	t.Parallel()
+	cert, key := writeSelfSigned(t)
+	port := freePort(t)
+	startServer(t, "--tls-port", port, "--tls-cert-file", cert, "--tls-key-file", key, "--tls-ca-cert-file", cert)
+	url := "rediss://127.0.0.1:" + port
+	runWinnow(t, "ping", "--url", url).failsWith(t, "?cacert=FILE")
+	runWinnow(t, "ping", "--url", url+"?cacert="+cert).failsWith(t, "127.0.0.1:"+port)
+	pipeToWinnow(t, "a\nb\n", "load", "k", "--url", url+"?cacert="+cert+"&cert="+cert+"&key="+key).
+		succeeds(t, "2 read, 2 new, 0 refused\n")
+}
+
 func TestCLIPingGivesUpOnASilentServer(t *testing.T) {
 	t.Parallel()
 	silent, err := net.Listen("tcp", "127.0.0.1:0")
