@@ -26,10 +26,10 @@ func (c *rawConn) countFound(family, key string, from, to int) int {
 	return strings.Count(c.Do(itemCommand(family+".MEXISTS "+key, from, to)...), ":1")
 }
 
-func (c *rawConn) expectFound(family, key string, from, to int) {
+func (c *rawConn) expectFound(family, key string, items int) {
 	c.t.Helper()
-	if n := c.countFound(family, key, from, to); n != to-from {
-		c.t.Fatalf("%s holds %d of its %d items", key, n, to-from)
+	if n := c.countFound(family, key, 0, items); n != items {
+		c.t.Fatalf("%s holds %d of its %d items", key, n, items)
 	}
 }
 
@@ -92,7 +92,7 @@ func TestEveryOptionIsCopiedClearedAndKept(t *testing.T) {
 		if got := c.portrait(family, cleared); got != empty || c.countFound(family, cleared, 0, 3000) > 0 {
 			t.Errorf("%s\nwhen new:     %.400s\nonce cleared: %.400s", maker, empty, got)
 		}
-		c.expectFound(family, full, 0, 1500)
+		c.expectFound(family, full, 1500)
 		c.Do(itemCommand(family+".INSERT "+cleared+" ITEMS", 2000, 2100)...)
 	}
 	survivesRestarts(s, func(c *rawConn) (all string) {
@@ -222,7 +222,7 @@ func TestMergeKeepsEveryItemOrChangesNothing(t *testing.T) {
 	c.Expect(`+"OK"`, "BF.MERGE", "c", "new")
 	c.Expect(":6860..7140", "BF.CARD", "new")
 	c.Expect(":8820..9180", "BF.CARD", "c")
-	c.expectFound("BF", "c", 0, 9000)
+	c.expectFound("BF", "c", 9000)
 
 	before := c.portrait("BF", "c")
 	c.Expect(`-"ERR cannot merge: the union would break the error ceiling"*`, "BF.MERGE", "c", "crowded")

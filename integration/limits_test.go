@@ -108,13 +108,13 @@ func TestMaxMemoryStopsGrowthAndLosesNothing(t *testing.T) {
 				t.Fatalf("%s: 20 KB took %d items", family, n)
 			}
 		}
-		c.expectFound(family, "k", 0, n)
+		c.expectFound(family, "k", n)
 		if used := c.infoNumber("used_memory"); n < 2000 || used > 20<<10 {
 			t.Errorf("%s: refused after %d items, with %d bytes used", family, n, used)
 		}
 		c.Expect(`+"OK"`, "CONFIG", "SET", "maxmemory", "1mb")
 		c.Do(itemCommand(family+".INSERT k ITEMS", n, 2*n)...)
-		c.expectFound(family, "k", 0, 2*n)
+		c.expectFound(family, "k", 2*n)
 	}
 }
 
