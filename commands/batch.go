@@ -90,14 +90,14 @@ func (c *Runner) executeRepeats(cmd *command, in []byte, size int) int {
 	c.tx.LockKey(args[1], cmd.is(writes))
 	calls := c.call(cmd, args)
 	for head > 0 && calls*len(args) < 4*maxBatch && len(c.out.Buf) < enoughReplies && bytes.HasPrefix(in[size:], in[:head]) {
-		next := size + head
-		for i := 2; i < len(args) && next > 0; i++ {
-			args[i], next = resp.ShortBulk(in, next)
+		next, repeat := size+head, append(c.keys[:0], args...)
+		for i := 2; i < len(repeat) && next > 0; i++ {
+			repeat[i], next = resp.ShortBulk(in, next)
 		}
-		if next == 0 {
+		if c.keys = repeat; next == 0 {
 			break
 		}
-		size, calls = next, calls+c.call(cmd, args)
+		size, calls = next, calls+c.call(cmd, repeat)
 	}
 	c.tx.Unlock()
 	c.finish(cmd, args, start, calls)
@@ -105,7 +105,9 @@ func (c *Runner) executeRepeats(cmd *command, in []byte, size int) int {
 }
 
 func (c *Runner) callEach(key []byte, items [][]byte) {
-	if err := c.cmd.each(c, key, items); err != nil {
+	c.tally.repeats = uint64(len(items) - 1)
+	err := c.cmd.each(c, key, items)
+	if c.tally.repeats = 0; err != nil {
 		for range items {
 			c.fail(err)
 		}

@@ -47,13 +47,14 @@ type tally struct {
 	calls        uint64
 	took         time.Duration
 	hits, misses uint64
+	repeats      uint64 // how many more commands a lookup now stands for
 }
 
 func (t *tally) lookedUp(found bool) {
 	if found {
-		t.hits++
+		t.hits += 1 + t.repeats
 	} else {
-		t.misses++
+		t.misses += 1 + t.repeats
 	}
 }
 

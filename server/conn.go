@@ -53,7 +53,7 @@ func (s *Server) newConn(remote, local net.Addr, t transport) *conn {
 	if local.Network() == "unix" {
 		c.remote, c.local = c.local+":0", c.local+":0"
 	}
-	c.outbox.transport, c.outbox.clients = t, &s.clients
+	c.transport, c.clients = t, &s.clients
 	c.touch()
 	c.session = s.engine.Open(c)
 	s.clients.add(c)

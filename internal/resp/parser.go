@@ -189,25 +189,3 @@ func (p *Parser) checkBulk(in []byte, at int) (next int, err error) {
 	}
 	return next, nil
 }
-
-// A Queue holds commands for later. It owns copies of their bytes.
-type Queue struct {
-	frames []byte
-}
-
-// Add appends a command.
-func (q *Queue) Add(args [][]byte) {
-	q.frames = redcon.AppendArray(q.frames, len(args))
-	for _, arg := range args {
-		q.frames = redcon.AppendBulk(q.frames, arg)
-	}
-}
-
-// Len returns the bytes of the commands held.
-func (q *Queue) Len() int { return len(q.frames) }
-
-// Next removes the first command, and appends its arguments to args[:0].
-func (q *Queue) Next(args [][]byte) [][]byte {
-	_, args, _, q.frames, _ = redcon.ReadNextCommand(q.frames, args) // Add wrote it
-	return args
-}

@@ -36,7 +36,7 @@ func (v *View) Next(buf []uint64) []uint64 {
 	buf = buf[:copy(buf, words)]
 	if u := v.slab.undo; u != nil && len(buf) > 0 {
 		u.chunks[v.next].restore(buf)
-		u.chunks[v.next] = oldChunk{}
+		u.forget(&u.chunks[v.next])
 	}
 	v.next++
 	return buf
@@ -60,29 +60,61 @@ func chunkOf(words []uint64, chunk int) []uint64 {
 
 // An undo keeps what writes replaced in the chunks that a view has yet to read.
 // Writes to a hashed table scatter, so copying each page that they touch would
-// soon double its memory; a note costs ten bytes.
+// soon double its memory; a note costs eleven bytes.
 type undo struct {
 	view   *View
 	tally  uint64
 	chunks []oldChunk
+	spare  *notes // from chunks that have been read
 }
 
-// An oldChunk is either notes, oldest first, or a whole copy.
+// An oldChunk is either notes or a whole copy.
 type oldChunk struct {
-	offsets []uint16
-	words   []uint64
-	whole   bool
+	newest *notes
+	count  int
+	whole  []uint64
+}
+
+// blockNotes makes a block of notes fill 256 bytes. Blocks are reused, where
+// growing slices would leave the collector twice their size in garbage.
+const blockNotes = 24
+
+type notes struct {
+	older   *notes
+	offsets [blockNotes]uint16
+	words   [blockNotes]uint64
 }
 
 func (u *undo) note(words []uint64, i int) {
 	chunk := i / ChunkWords
 	switch c := &u.chunks[chunk]; {
-	case chunk < u.view.next || c.whole:
-	case len(c.offsets) == maxNotes:
-		c.keepWhole(chunkOf(words, chunk))
+	case chunk < u.view.next || c.whole != nil:
+	case c.count == maxNotes:
+		u.keepWhole(c, chunkOf(words, chunk))
 	default:
-		c.offsets, c.words = append(c.offsets, uint16(i%ChunkWords)), append(c.words, words[i])
+		at := c.count % blockNotes
+		if at == 0 {
+			c.newest = u.newBlock(c.newest)
+		}
+		c.newest.offsets[at], c.newest.words[at] = uint16(i%ChunkWords), words[i]
+		c.count++
 	}
+}
+
+func (u *undo) newBlock(older *notes) *notes {
+	b := u.spare
+	if b == nil {
+		return &notes{older: older}
+	}
+	u.spare, b.older = b.older, older
+	return b
+}
+
+func (u *undo) forget(c *oldChunk) {
+	for b := c.newest; b != nil; b = c.newest {
+		c.newest, b.older, u.spare = b.older, u.spare, b
+	}
+	*c = oldChunk{}
 }
 
 func (u *undo) noteRange(words []uint64, from, to int) {
@@ -93,24 +125,26 @@ func (u *undo) noteRange(words []uint64, from, to int) {
 		return
 	}
 	for chunk := max(from/ChunkWords, u.view.next); chunk*ChunkWords < to; chunk++ {
-		if c := &u.chunks[chunk]; !c.whole {
-			c.keepWhole(chunkOf(words, chunk))
+		if c := &u.chunks[chunk]; c.whole == nil {
+			u.keepWhole(c, chunkOf(words, chunk))
 		}
 	}
 }
 
-func (c *oldChunk) keepWhole(current []uint64) {
+func (u *undo) keepWhole(c *oldChunk, current []uint64) {
 	old := slices.Clone(current)
 	c.restore(old)
-	*c = oldChunk{words: old, whole: true}
+	u.forget(c)
+	c.whole = old
 }
 
 // restore turns a copy of the chunk as it is into the chunk as it was.
 func (c *oldChunk) restore(words []uint64) {
-	if c.whole {
-		copy(words, c.words)
-	}
-	for i, offset := range slices.Backward(c.offsets) {
-		words[offset] = c.words[i]
+	copy(words, c.whole)
+	for b, n := c.newest, c.count-1; n >= 0; n-- {
+		at := n % blockNotes
+		if words[b.offsets[at]] = b.words[at]; at == 0 {
+			b = b.older
+		}
 	}
 }
