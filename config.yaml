@@ -49,8 +49,9 @@ tls-ca-cert-file: ""
 # auto is 75% of the container's limit or the machine's memory. 0 is no limit.
 maxmemory: auto
 
-# The memory for all clients' buffers together: a size, or a share of maxmemory such as 10%. 0 is no limit.
-maxmemory-clients: 1gb
+# The memory for all clients' buffers together: a size, or a share of maxmemory such as 10%.
+# auto is an eighth of the container's limit or the machine's memory, up to 1gb. 0 is no limit.
+maxmemory-clients: auto
 
 # The most connections at one time.
 maxclients: 10000

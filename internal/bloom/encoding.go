@@ -162,7 +162,7 @@ func (f *Filter) applyAdds(r *wire.Reader) error {
 		return r.Err()
 	}
 	if l.lines > 0 {
-		l.setAll(hashes, firstN(len(hashes)), 0)
+		l.setAll(hashes, firstN(len(hashes)), false)
 	} else {
 		for _, hash := range hashes {
 			l.set(hash)

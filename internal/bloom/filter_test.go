@@ -344,3 +344,12 @@ func BenchmarkAdd(b *testing.B) {
 		}
 	})
 }
+
+// BenchmarkAddUnreserved is the worst ordinary case: every add asks a dozen older layers first.
+func BenchmarkAddUnreserved(b *testing.B) {
+	const items = 3_000_000
+	for b.Loop() {
+		filled(b, Settings{Capacity: 100, Error: 0.01, Expansion: 2}, sequential, 0, items)
+	}
+	b.ReportMetric(float64(b.Elapsed())/float64(b.N*items), "ns/item")
+}

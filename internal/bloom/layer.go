@@ -65,9 +65,7 @@ func (l layer) probe(hashes []uint64, wanted uint64, fetched bool) (found uint64
 		return found
 	}
 	for n := 0; n < l.lines && wanted != 0; n++ {
-		if n > 0 || !fetched {
-			prefetchLines(l.table.Words(), l.salt(n), hashes, wanted)
-		}
+		l.prefetch(n, hashes, wanted, fetched)
 		wanted = probeLines(l.table.Words(), l.k, l.salt(n), hashes, wanted)
 	}
 	return wanted
@@ -77,7 +75,7 @@ func (l layer) probe(hashes []uint64, wanted uint64, fetched bool) (found uint64
 // items that it added, and those that are neither added nor found.
 func (l layer) add(hashes []uint64, pending uint64) (set, left uint64) {
 	if l.lines > 0 && l.table.Tally+group <= l.capacity {
-		set = l.setAll(hashes, pending, 1)
+		set = l.setAll(hashes, pending, true)
 		l.table.Tally += uint64(bits.OnesCount64(set))
 		return set, 0
 	}
@@ -99,27 +97,38 @@ func (l layer) set(hash uint64) bool {
 	if l.lines == 0 {
 		return flatSet(l.table.Writable(0, l.words), l.k, value.Mix(hash+l.salt(0)))
 	}
-	return l.setAll([]uint64{hash}, 1, l.lines) != 0
+	return l.setAll([]uint64{hash}, 1, true) != 0
 }
 
-// setAll turns on the wanted items' bits, and returns the items of which any was
-// off. The first fetched of their lines have been asked for.
-func (l layer) setAll(hashes []uint64, wanted uint64, fetched int) (set uint64) {
-	for n := fetched; n < l.lines; n++ {
-		prefetchLines(l.table.Words(), l.salt(n), hashes, wanted)
+// setAll turns on the wanted items' bits, and returns the items that turned any
+// on. With fetched, their first lines have been asked for.
+func (l layer) setAll(hashes []uint64, wanted uint64, fetched bool) (set uint64) {
+	for n := range l.lines {
+		l.prefetch(n, hashes, wanted, fetched)
 	}
-	if l.lines == 1 && !l.table.Watched() {
-		return setLines(l.table.Writable(0, l.words), l.k, l.salt(0), hashes, wanted)
-	}
-	for ; wanted != 0; wanted &= wanted - 1 {
-		i := bits.TrailingZeros64(wanted)
-		for n := range l.lines {
+	for n := range l.lines {
+		if !l.table.Watched() {
+			set |= setLines(l.table.Writable(0, l.words), l.k, l.salt(n), hashes, wanted)
+			continue
+		}
+		for rest := wanted; rest != 0; rest &= rest - 1 {
+			i := bits.TrailingZeros64(rest)
 			x := value.Mix(hashes[i] + l.salt(n))
 			at := lineWords * pick(x, l.words/lineWords)
 			set |= min(lineSet((*line)(l.table.Writable(at, at+lineWords)), l.k, scramble(x)), 1) << i
 		}
 	}
 	return set
+}
+
+// cachedWords is the size up to which a layer in use is likely to be in the processor's cache.
+const cachedWords = 16 << 10
+
+// prefetch asks for the wanted items' n-th lines, unless that is needless.
+func (l layer) prefetch(n int, hashes []uint64, wanted uint64, fetchedFirst bool) {
+	if l.words > cachedWords && (n > 0 || !fetchedFirst) {
+		prefetchLines(l.table.Words(), l.salt(n), hashes, wanted)
+	}
 }
 
 func lineAt(words []uint64, x uint64) *line {
@@ -149,7 +158,10 @@ func lineSet(ln *line, k int, positions uint64) (wasOff uint64) {
 
 func flatHas(words []uint64, k int, x uint64) bool {
 	all := uint64(1)
-	for range k {
+	for i := range k {
+		if i%4 == 0 && all == 0 { // by then the branch is predictable
+			break
+		}
 		at := uint(pick(x, 64*len(words)))
 		all &= words[at/64] >> (at % 64)
 		x = scramble(x + value.Golden)

@@ -51,7 +51,7 @@ func tempFile(t *testing.T, text string) string {
 func TestDefaults(t *testing.T) {
 	want := &Config{
 		Bind: []string{"127.0.0.1"}, Port: 6379, Dir: "./data", ProtectedMode: true,
-		MaxMemory: AutoMemory(), MaxMemoryClients: 1 << 30, MaxClients: 10000,
+		MaxMemory: AutoMemory(), MaxMemoryClients: autoClientsMemory(machineMemory()), MaxClients: 10000,
 		SnapshotInterval: 5 * time.Minute, AppendOnly: true, AppendFsync: FsyncEverysec, LogFoldSize: 64 << 20,
 		LogLevel: zerolog.InfoLevel, levelName: "notice", LogFormat: "text",
 		SlowlogThreshold: 10 * time.Millisecond, SlowlogMaxLen: 128,
@@ -252,4 +252,23 @@ func FuzzSetting(f *testing.F) {
 			t.Errorf("%s %q is shown as %q, then as %q, %v", s.name, text, s.show(&first), s.show(&second), err)
 		}
 	})
+}
+
+func TestClientsGetLessMemoryOnASmallMachine(t *testing.T) {
+	for machine, want := range map[int64]int64{0: 1 << 30, 512 << 20: 64 << 20, 64 << 30: 1 << 30} {
+		if got := autoClientsMemory(machine); got != want {
+			t.Errorf("with %d bytes, clients get %d", machine, got)
+		}
+	}
+}
+
+func TestSetUpScriptsForRedisRun(t *testing.T) {
+	before := mustParse(t, nil)
+	after, err := before.With(Pair{"save", ""}, Pair{"maxmemory-policy", "NoEviction"}, Pair{"notify-keyspace-events", ""})
+	if err != nil || after.SnapshotInterval != 0 {
+		t.Errorf("%+v, %v", after, err)
+	}
+	if _, err := before.With(Pair{"maxmemory-policy", "allkeys-lru"}); err == nil {
+		t.Error("eviction was accepted")
+	}
 }

@@ -65,6 +65,11 @@ func (c *Config) set(name, text string) error {
 	switch s := find(name); {
 	case name == "dir":
 		return errors.New("can't set protected config")
+	case name == "save" && text == "":
+		c.SnapshotInterval = 0
+		return nil
+	case slices.Contains(c.readOnly(), Pair{name, strings.ToLower(text)}):
+		return nil
 	case s == nil || !s.live:
 		return errors.New("can't set immutable config")
 	default:

@@ -37,6 +37,14 @@ var maxMemoryField = plain(func(c *Config) *int64 { return &c.MaxMemory },
 // AutoMemory returns 75% of the container's limit or the machine's memory, or 0 if neither is known.
 func AutoMemory() int64 { return machineMemory() / 4 * 3 }
 
+// autoClientsMemory keeps the clients' buffers, and as much again in garbage, within what AutoMemory leaves.
+func autoClientsMemory(machine int64) int64 {
+	if machine == 0 {
+		return 1 << 30
+	}
+	return min(machine/8, 1<<30)
+}
+
 var machineMemory = sync.OnceValue(func() int64 { return leastLimit(memlimit.FromCgroup, memlimit.FromSystem) })
 
 // leastLimit returns the lowest limit that a source knows, or 0. A container's
@@ -56,6 +64,8 @@ var clientsMemoryField = field{
 		c.MaxMemoryClients, c.clientsPercent = 0, 0
 		if percent, ok := strings.CutSuffix(strings.TrimSpace(text), "%"); ok {
 			c.clientsPercent, err = parseInteger(percent, 0, 100)
+		} else if strings.EqualFold(text, "auto") {
+			c.MaxMemoryClients = autoClientsMemory(machineMemory())
 		} else {
 			c.MaxMemoryClients, err = parseSize(text)
 		}

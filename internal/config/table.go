@@ -56,7 +56,7 @@ var table = []setting{
 		verbatim(func(c *Config) *string { return &c.TLSCACertFile })},
 
 	{"maxmemory", "auto", live, "`size` of all values together; auto is 75% of the memory, 0 no limit", maxMemoryField},
-	{"maxmemory-clients", "1gb", live, "`size` of all clients' buffers together; 0 for no limit", clientsMemoryField},
+	{"maxmemory-clients", "auto", live, "`size` of all clients' buffers together; auto is an eighth of the memory, up to 1gb; 0 no limit", clientsMemoryField},
 	{"maxclients", "10000", live, "`number` of connections allowed",
 		integer(func(c *Config) *int { return &c.MaxClients }, 1, math.MaxUint32)},
 	{"timeout", "0", live, "close a connection idle for this `duration`; 0 for never",

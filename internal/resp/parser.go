@@ -7,6 +7,7 @@ package resp
 
 import (
 	"bytes"
+	"encoding/binary"
 	"fmt"
 	"slices"
 
@@ -78,18 +79,43 @@ func (p *Parser) Next(in []byte, args [][]byte) (_ [][]byte, size int, err error
 	if at == 0 || count <= 0 {
 		return args, at, err
 	}
-	for ; count > 0 && !p.Guest; count-- {
+	if !p.Guest {
+		args, at = shortBulks(in, at, count, args)
+	}
+	if len(args) == count && at <= MaxCommand {
+		return args, at, nil
+	}
+	p.checked, p.left = at, count-len(args)
+	return p.Next(in, args)
+}
+
+// shortBulks appends what ShortBulk finds from in[at] on, until there are count arguments.
+//
+// Reading a length makes each argument wait for the one before. Items are often
+// of one length, so it first tries whether the next begins as the last did: then
+// its place is known without waiting, and one comparison checks it all.
+func shortBulks(in []byte, at, count int, args [][]byte) (_ [][]byte, next int) {
+	for len(args) < count {
 		arg, next := ShortBulk(in, at)
 		if next == 0 {
 			break
 		}
-		args, at = append(args, arg), next
+		start, stride := at, next-at
+		if args, at = append(args, arg), next; len(in)-start < 8 {
+			continue
+		}
+		head := stride - len(arg) - 2
+		mask := uint64(1)<<(8*head%64) - 1
+		want := binary.LittleEndian.Uint64(in[start:]) & mask
+		for ; len(args) < count && len(in)-at >= max(stride, 8); at += stride {
+			b := in[at:]
+			if binary.LittleEndian.Uint64(b)&mask != want || string(b[stride-2:stride]) != "\r\n" {
+				break
+			}
+			args = append(args, b[head:stride-2:stride-2])
+		}
 	}
-	if count == 0 && at <= MaxCommand {
-		return args, at, nil
-	}
-	p.checked, p.left = at, count
-	return p.Next(in, args)
+	return args, at
 }
 
 // ShortBulk returns the bulk string at in[at:] and the offset after it. It

@@ -41,6 +41,7 @@ var requests = map[string]string{
 	"*1\r\n$12\r\n*1\r\n$2\r\nab\r\n\r\n":                         `["*1\r\n$2\r\nab\r\n"]`,
 	"*1\r\n$1000\r\n" + strings.Repeat("x", 1000) + "\r\n":        `["` + strings.Repeat("x", 1000) + `"]`,
 	"*11\r\n" + strings.Repeat("$1\r\nx\r\n", 11):                 "[" + strings.Repeat(`"x" `, 10) + `"x"]`,
+	"*3\r\n$2\r\nab\r\n$2\r\ncd\r\n$2\r\nefg\n\r\n":               errUnterminated.Error(),
 	"PING\r\n*1\r\n:1\r\n":                                        `["PING"]` + ProtocolError("expected '$', got ':'").Error(),
 	"*1\r\n$9223372036854775807\r\n":                              errLongArgument.Error(),
 	"*1\r\n$67108865\r\n":                                         errLongArgument.Error(),
