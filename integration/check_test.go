@@ -108,7 +108,7 @@ func TestCheckAndRepair(t *testing.T) {
 		}
 	})
 	run("torn end", func(t *testing.T, files map[string]string) {
-		files[log] = files[log][:strings.Index(files[log], "small")]
+		files[log], _, _ = strings.Cut(files[log], "small")
 		dir := dataDirWith(t, files)
 		expectCheck(t, 0, []string{dir}, log+" has a torn end", "OK: 4 keys")
 		s := launch{Dir: dir}.start(t)

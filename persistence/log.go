@@ -3,6 +3,7 @@ package persistence
 import (
 	"errors"
 	"io/fs"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -152,7 +153,7 @@ func (l *writeLog) take() batch {
 	if !l.broken {
 		b.file = l.file
 	}
-	l.buf, l.spare = append(l.spare[:0], make([]byte, frameHeaderSize)...), nil
+	l.buf, l.spare = slices.Grow(l.spare[:0], frameHeaderSize)[:frameHeaderSize], nil
 	return b
 }
 

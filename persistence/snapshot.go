@@ -32,7 +32,7 @@ type snapshotWriter struct {
 }
 
 func newSnapshotWriter(file vfs.File, h fileHeader) *snapshotWriter {
-	w := &snapshotWriter{file: file, out: bufio.NewWriterSize(file, 1<<20), salt: h.salt, offset: fileHeaderSize}
+	w := &snapshotWriter{file: file, out: bufio.NewWriterSize(file, 64<<10), salt: h.salt, offset: fileHeaderSize}
 	_, _ = w.out.Write(h.bytes()) // a bufio.Writer repeats its error
 	return w
 }

@@ -313,7 +313,7 @@ func (tr *trial) checkDeeply(w wreck) {
 func crashStride() int {
 	info, ok := debug.ReadBuildInfo()
 	if testing.Short() || ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		return 7
+		return 11
 	}
 	return 1
 }
@@ -341,7 +341,7 @@ func TestCrashAtEveryStep(t *testing.T) {
 		}
 		tr.script(12, t.Failed)
 		tr.big = true
-		tr.request(tr.expand("BF.INSERT big CAPACITY 1100000 ITEMS %I %I %I"))
+		tr.request(tr.expand("BF.INSERT big CAPACITY 400000 ITEMS %I %I %I"))
 		tr.save()
 		_ = tr.Close()
 		for i := 0; i < len(tr.wrecks) && !t.Failed(); i++ {

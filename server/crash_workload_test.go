@@ -28,7 +28,7 @@ var (
 		"BF.INSERT %w CAPACITY 1500 WINDOW 4 ITEMS %I", "BF.INSERT %w CAPACITY 4 WINDOW 2 ITEMS %I",
 		"CF.INSERT %c CAPACITY 8 ITEMS %I same same same", "CF.INSERT %C CAPACITY 2500 ITEMS %I same same same", "CF.ADDNX %c %i",
 		"CF.INSERT %k CAPACITY 500 KIND BLOOM ITEMS %I same", "CF.DEL %c same", "CF.DEL %C same", "CF.DEL %k same", "CF.DEL %c %i",
-		"CMS.INCRBY %m %i %n %i 1", "TOPK.ADD %t %I", "TOPK.INCRBY %t %i %n", "PFADD %h %I", "PFADD %h %I %I %I %I %I %I %I %I",
+		"CMS.INCRBY %m %i %n %i 1", "TOPK.ADD %t %I", "TOPK.INCRBY %t %i %n", "PFADD %h %I", "PFADD %h" + strings.Repeat(" %I", 150),
 		"TDIGEST.ADD %d %I", "BF.MADD %r %I", "CF.INSERT %s ITEMS %I same", "CF.DEL %s same",
 	}
 	keyRequests = []string{
@@ -36,6 +36,12 @@ var (
 		"TDIGEST.RESET %d", "CF.COMPACT %c", "BF.CLEAR %B", "BF.CLEAR %w", "CF.CLEAR %C", "DEL %x",
 		"RENAME %x %x", "RENAME %x %x", "COPY %x %x REPLACE", "COPY %x %x REPLACE", "COPY %x %x DB 1 REPLACE",
 		"PEXPIRE %x %n0", "PEXPIRE %x %n0", "PEXPIRE %x %n000", "PERSIST %x", "BF.INSERT %b PX %n0 CAPACITY 8 ITEMS %i",
+	}
+	// Chains that chance would seldom make: a compaction that moves entries, and merges that grow their destination.
+	rareRequests = []string{
+		"DEL c0;CF.INSERT c0 CAPACITY 4 ITEMS 1 2 3 4 5 6;CF.DEL c0 1;CF.DEL c0 2;CF.DEL c0 3;CF.COMPACT c0;CF.COMPACT %k;CF.COMPACT %s",
+		"DEL b1;BF.INSERT b0 CAPACITY 8 ITEMS %I %I;BF.MERGE b1 b0",
+		"PFADD h1 %i;PFADD h0" + strings.Repeat(" %I", 150) + ";PFMERGE h1 h0",
 	}
 	flushRequests = []string{"FLUSHDB", "FLUSHALL", "MULTI;SELECT 1;FLUSHDB;SELECT 0;EXEC"}
 
@@ -93,6 +99,8 @@ func (w *workload) next(query func(args ...string) redcon.RESP) [][]string {
 		return w.startDump(query)
 	case n < 16:
 		return w.expand(w.pick(flushRequests))
+	case n < 20:
+		return w.expand("MULTI;" + w.pick(rareRequests) + ";EXEC")
 	case n < 30:
 		return w.expand(w.pick(setUpRequests))
 	case n < 40:
@@ -100,7 +108,7 @@ func (w *workload) next(query func(args ...string) redcon.RESP) [][]string {
 	case n < 60:
 		return w.expand(w.pick(keyRequests))
 	case n < 75 && w.big:
-		return w.expand("BF.INSERT big CAPACITY 1100000 ITEMS %I")
+		return w.expand("BF.INSERT big CAPACITY 400000 ITEMS %I")
 	}
 	return w.expand(w.pick(addRequests))
 }

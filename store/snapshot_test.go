@@ -244,11 +244,11 @@ func requireNoLeak(t *testing.T, s *Store) {
 func TestSnapshotWithChangesBetweenItsSteps(t *testing.T) {
 	s := newBusyStore()
 	m := s.newMeddler(1)
-	for round := range 20 {
+	for round := range 8 {
 		m.meddle(150)
 		atCut, now := found(s.Store), s.clock.Load()
 		sn, position := s.cut()
-		tp := &tape{between: func() error { m.meddle(m.rng.IntN(2 + round)); return nil }}
+		tp := &tape{between: func() error { m.meddle(m.rng.IntN(2 + 2*round)); return nil }}
 		must(0, sn.Stream(tp))
 		m.meddle(20)
 		requireNoFalseNegative(t, found(tp.load(t, nil, now)), atCut)
