@@ -12,7 +12,7 @@ const (
 	// maxBatch is how many consecutive commands on one key share a hold of its lock.
 	maxBatch = 1024
 	// maxSpread is how many on different keys are looked up together.
-	maxSpread = 32
+	maxSpread = 64
 )
 
 // executeBatch runs the command that ends at in[size], which is "name key item",

@@ -78,31 +78,35 @@ const group = 64
 
 func firstN(n int) (mask uint64) { return 1<<n - 1 }
 
-// hashGroup also asks for each item's first line in the newest layer. In one
-// loop, the hashing runs while memory is busy.
+// hashGroup also asks for each item's first line in the newest layer, a burst
+// at a time, so that the hashing runs while memory is busy.
 func (f *Filter) hashGroup(buf *[group]uint64, items [][]byte) []uint64 {
-	hashes, seed, l := buf[:min(len(items), group)], f.spec.Seed, f.layer(f.layerCount()-1)
-	words, salt, blocked := l.table.Words(), l.salt(0), l.lines > 0
-	for i := range hashes {
-		if hashes[i] = value.Hash(items[i], seed); blocked {
-			slab.Prefetch(&lineAt(words, value.Mix(hashes[i]+salt))[0])
+	hashes, l := buf[:min(len(items), group)], f.layer(f.layerCount()-1)
+	words, salt := l.table.Words(), l.salt(0)
+	var lines [slab.Burst]int
+	for at := 0; at < len(hashes); at += slab.Burst {
+		burst := hashes[at:min(at+slab.Burst, len(hashes))]
+		if value.HashAll(burst, items[at:], f.spec.Seed); len(words) <= maxFlatWords {
+			continue
 		}
+		for i, hash := range burst {
+			lines[i] = lineWords * pick(value.Mix(hash+salt), len(words)/lineWords)
+		}
+		slab.PrefetchAll(words, lines[:len(burst)])
 	}
 	return hashes
 }
 
 // Prefetch implements filter.Prefetcher.
 func (f *Filter) Prefetch(item []byte) {
-	words := f.layer(f.layerCount() - 1).table.Words()
+	l := f.layer(f.layerCount() - 1)
+	words := l.table.Words()
 	if len(words) > maxFlatWords {
-		var buf [group]uint64
-		f.hashGroup(&buf, [][]byte{item})
+		slab.Prefetch(&lineAt(words, value.Mix(value.Hash(item, f.spec.Seed)+l.salt(0)))[0])
 		return
 	}
-	for i := 0; i < len(words); i += lineWords {
-		slab.Prefetch(&words[i])
-	}
-	slab.Prefetch(&words[len(words)-1])
+	last := len(words) - 1
+	slab.PrefetchAll(words, []int{0, last / 3, 2 * last / 3, last})
 }
 
 func unpack(mask uint64, flags []bool) {

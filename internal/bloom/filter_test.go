@@ -322,8 +322,9 @@ func benchmarkFilter(b *testing.B, run func(f *Filter, items [][]byte, results [
 				items[i] = scattered(make([]byte, 2), uint64(i))
 			}
 			for n := uint64(0); b.Loop(); n++ {
+				round := n % (capacity / 2000)
 				for _, item := range items {
-					binary.LittleEndian.PutUint64(item, n%(capacity/2000))
+					binary.LittleEndian.PutUint64(item, round)
 				}
 				e.Log = e.Log[:0]
 				run(f, items, results, e)

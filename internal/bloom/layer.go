@@ -58,7 +58,9 @@ func (l layer) has(hash uint64) bool {
 func (l layer) probe(hashes []uint64, wanted uint64, fetched bool) (found uint64) {
 	if l.lines == 0 {
 		for ; wanted != 0; wanted &= wanted - 1 {
-			if i := bits.TrailingZeros64(wanted); l.has(hashes[i]) {
+			// Most of a grown filter's lookups miss its small layers, which a few bits show.
+			i := bits.TrailingZeros64(wanted)
+			if x, words := value.Mix(hashes[i]+l.salt(0)), l.table.Words(); flatHas(words, min(l.k, 4), x) && flatHas(words, l.k, x) {
 				found |= 1 << i
 			}
 		}
@@ -158,10 +160,7 @@ func lineSet(ln *line, k int, positions uint64) (wasOff uint64) {
 
 func flatHas(words []uint64, k int, x uint64) bool {
 	all := uint64(1)
-	for i := range k {
-		if i%4 == 0 && all == 0 { // by then the branch is predictable
-			break
-		}
+	for range k {
 		at := uint(pick(x, 64*len(words)))
 		all &= words[at/64] >> (at % 64)
 		x = scramble(x + value.Golden)

@@ -10,9 +10,13 @@ import (
 // These work on one line of each wanted item: the line that salt picks.
 
 func prefetchLines(words []uint64, salt uint64, hashes []uint64, wanted uint64) {
+	var lines [group]int
+	n := 0
 	for ; wanted != 0; wanted &= wanted - 1 {
-		slab.Prefetch(&lineAt(words, value.Mix(hashes[bits.TrailingZeros64(wanted)]+salt))[0])
+		lines[n] = lineWords * pick(value.Mix(hashes[bits.TrailingZeros64(wanted)]+salt), len(words)/lineWords)
+		n++
 	}
+	slab.PrefetchAll(words, lines[:n])
 }
 
 // probeLinesPortable returns the items whose k bits are all on.

@@ -14,12 +14,13 @@ type batch struct {
 	hits   [group]uint64
 }
 
-// stage hashes a group and fetches its spots in l. In one loop, the hashing
-// runs while memory is busy.
+// stage hashes a group and fetches its spots in l, a burst at a time, so that
+// the hashing runs while memory is busy.
 func (b *batch) stage(items [][]byte, seed uint64, l *layer) {
-	for i, item := range items {
-		b.hashes[i] = value.Hash(item, seed)
-		l.fetch(b.hashes[i], &b.spots[i])
+	for at := 0; at < len(items); at += burst {
+		hashes := b.hashes[at:min(at+burst, len(items))]
+		value.HashAll(hashes, items[at:], seed)
+		l.fetch(hashes, b.spots[at:])
 	}
 }
 
@@ -44,9 +45,7 @@ func markOthers(newest, staged *layer, hashes, hits []uint64) {
 		if l == staged {
 			continue
 		}
-		for i, h := range hashes {
-			l.fetch(h, &spots[i])
-		}
+		l.fetch(hashes, spots[:])
 		l.mark(spots[:len(hashes)], hits)
 	}
 }
@@ -137,9 +136,7 @@ func (f *cuckoo) Delete(items [][]byte, deleted []bool, e *value.Edit) {
 	var hashes [group]uint64
 	for len(items) > 0 {
 		n := min(group, len(items))
-		for i, item := range items[:n] {
-			hashes[i] = value.Hash(item, f.seed)
-		}
+		value.HashAll(hashes[:n], items, f.seed)
 		f.prefetchAll(hashes[:n])
 		for i, h := range hashes[:n] {
 			if deleted[i] = f.remove(h); deleted[i] {
@@ -158,9 +155,7 @@ func (f *cuckoo) prefetchAll(hashes []uint64) {
 
 func (l *layer) prefetchAll(hashes []uint64) {
 	if l.table.Len() > cachedWords {
-		var s spot
-		for _, h := range hashes {
-			l.fetch(h, &s)
-		}
+		var spots [group]spot
+		l.fetch(hashes, spots[:])
 	}
 }

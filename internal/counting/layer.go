@@ -155,18 +155,51 @@ func (l *layer) flip(slot, x uint64) {
 
 func (l *layer) prefetch(bucket uint64) { slab.Prefetch(&l.table.Words()[l.start(bucket)/64]) }
 
-// fetch is locate, and starts to load both buckets. One in nine spans two cache
-// lines; asking for both ends of each costs less than a branch would.
-func (l *layer) fetch(h uint64, s *spot) {
-	*s = l.locate(h)
-	if words := l.table.Words(); len(words) > cachedWords {
-		a, b := l.start(s.a), l.start(s.b)
-		last := l.start(1) - lanesOf[l.width&63].span + 56
-		slab.Prefetch(&words[a/64])
-		slab.Prefetch(&words[b/64])
-		slab.Prefetch(&words[(a+last)/64])
-		slab.Prefetch(&words[(b+last)/64])
+// burst is how many items' buckets are asked for at once.
+const burst = slab.Burst
+
+// fetch locates hashes, and starts to load both buckets of each. One in nine
+// spans two cache lines; asking for both ends costs less than a branch would.
+func (l *layer) fetch(hashes []uint64, spots []spot) {
+	spots = spots[:len(hashes)]
+	l.locateAll(hashes, spots)
+	words, size := l.table.Words(), l.start(1)
+	if len(words) <= cachedWords {
+		return
 	}
+	last := size - lanesOf[l.width&63].span + 56
+	var ends [4 * burst]int
+	for ; len(spots) > 0; spots = spots[min(burst, len(spots)):] {
+		n := min(burst, len(spots))
+		for i := range n {
+			a, b, e := spots[i].a*size, spots[i].b*size, (*[4]int)(ends[4*i:])
+			e[0], e[1], e[2], e[3] = int(a/64), int(b/64), int((a+last)/64), int((b+last)/64)
+		}
+		slab.PrefetchAll(words, ends[:4*n])
+	}
+}
+
+// locateAll is locate for many. Most filters have only layer 0, where half of the arithmetic falls away.
+func (l *layer) locateAll(hashes []uint64, spots []spot) {
+	if l.level > 0 {
+		for i, h := range hashes {
+			spots[i] = l.locate(h)
+		}
+		return
+	}
+	buckets, fingerprints := l.buckets, l.fingerprints()
+	for i, h := range hashes {
+		a, fp := scale(h, buckets), 1+scale(h*value.Golden, fingerprints)
+		b := (scale(value.Mix(fp), buckets) | 1) - a
+		spots[i] = spot{a, b + buckets&uint64(int64(b)>>63), fp}
+	}
+}
+
+// Prefetch implements filter.Prefetcher.
+func (f *cuckoo) Prefetch(item []byte) {
+	s := f.newest.locate(value.Hash(item, f.seed))
+	f.newest.prefetch(s.a)
+	f.newest.prefetch(s.b)
 }
 
 // survey counts the slots of both buckets that match s, and the free ones of each.
@@ -201,7 +234,7 @@ func (l *layer) has(s spot) bool {
 // mark turns on a bit of hits[i] if l has spots[i]. It does not branch on what
 // it loads, so that the loads of many items overlap.
 func (l *layer) mark(spots []spot, hits []uint64) {
-	n, table, size := &lanesOf[l.width&63], l.table.Bytes(), l.start(1)
+	n, table, size := lanesOf[l.width&63], l.table.Bytes(), l.start(1)
 	hits = hits[:len(spots)]
 	for bit := uint64(0); bit < size; bit += n.span {
 		for i := range spots {

@@ -20,3 +20,11 @@ func PrefetchValue(pointer any) {
 		prefetch(v.UnsafePointer())
 	}
 }
+
+// Burst is how many words to give PrefetchAll between spells of other work.
+const Burst = 8
+
+// PrefetchAll is Prefetch for many words of one table. A prefetch that misses the
+// TLB holds up the instructions after it, so with nothing between them several
+// times as many are under way at once.
+func PrefetchAll(words []uint64, indexes []int) { prefetchAll(unsafe.SliceData(words), indexes) }

@@ -2,6 +2,7 @@ package slab
 
 import (
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -75,5 +76,34 @@ func TestAFrozenViewSeesNoLaterWrite(t *testing.T) {
 		if !slices.Equal(got, want) || view.Close() != tally {
 			t.Errorf("seed %d: the view changed", seed)
 		}
+	}
+}
+
+// BenchmarkCacheMiss is the floor under a filter's cost per item: one random line of a large table.
+func BenchmarkCacheMiss(b *testing.B) {
+	for _, megabytes := range []int{135, 1350} {
+		p := NewPool(0)
+		s, err := p.New(megabytes * 1e6 / 8)
+		if err != nil {
+			b.Fatal(err)
+		}
+		p.Warm()
+		for _, depth := range []int{1, 16, 64, 256} {
+			b.Run(fmt.Sprintf("MB=%d/depth=%d", megabytes, depth), func(b *testing.B) {
+				indexes, words, x := make([]int, depth), s.Words(), uint64(1)
+				for b.Loop() {
+					for i := range indexes {
+						x = x*6364136223846793005 + 1442695040888963407
+						indexes[i] = int(x >> 32 * uint64(len(words)) >> 32)
+					}
+					PrefetchAll(words, indexes)
+					for _, i := range indexes {
+						x += words[i] // zero, but the next group must wait to learn that
+					}
+				}
+				b.ReportMetric(float64(b.Elapsed())/float64(b.N*depth), "ns/line")
+			})
+		}
+		p.Free(s)
 	}
 }

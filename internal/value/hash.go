@@ -10,6 +10,20 @@ func Hash(item []byte, seed uint64) uint64 {
 	return seededHash(item, seed)
 }
 
+// HashAll fills hashes from the first items.
+func HashAll(hashes []uint64, items [][]byte, seed uint64) {
+	items = items[:len(hashes)]
+	if seed != 0 {
+		for i, item := range items {
+			hashes[i] = seededHash(item, seed)
+		}
+		return
+	}
+	for i, item := range items {
+		hashes[i] = xxhash.Sum64(item)
+	}
+}
+
 func seededHash(item []byte, seed uint64) uint64 {
 	var d xxhash.Digest
 	d.ResetWithSeed(seed)
