@@ -52,11 +52,11 @@ func connectValkey(t *testing.T, addr string) cachingClient {
 	}
 }
 
-// settles waits until the client gives want from its cache.
-func (c cachingClient) settles(t *testing.T, key, item string, want bool) {
+// settles waits until the client gives want for the item "a" from its cache.
+func (c cachingClient) settles(t *testing.T, key string, want bool) {
 	t.Helper()
-	eventually(t, fmt.Sprintf("a cached %v for %s in %s", want, item, key), func() bool {
-		found, cached, err := c.exists(key, item)
+	eventually(t, fmt.Sprintf("a cached %v from %s", want, key), func() bool {
+		found, cached, err := c.exists(key, "a")
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -79,12 +79,12 @@ func TestClientSideCaching(t *testing.T) {
 
 func cacheFollowsChanges(t *testing.T, client cachingClient, other *rawConn) {
 	for _, removal := range []string{"DEL k", "PEXPIRE k 1", "RENAME k moved", "BF.CLEAR k", "FLUSHDB", "FLUSHALL"} {
-		client.settles(t, "k", "a", false)
+		client.settles(t, "k", false)
 		other.Expect(":1", "BF.ADD", "k", "a")
-		client.settles(t, "k", "a", true)
+		client.settles(t, "k", true)
 		other.Do(splitCommand(t, removal)...)
 	}
-	client.settles(t, "k", "a", false)
+	client.settles(t, "k", false)
 	other.Expect(`+"OK"`, "BF.RESERVE", "k", "0.01", "100", "WINDOW", "1")
 	eventually(t, "a cached yes before the window has passed", func() bool {
 		addErr := client.add("k", "a")
@@ -95,7 +95,7 @@ func cacheFollowsChanges(t *testing.T, client cachingClient, other *rawConn) {
 		}
 		return found && cached
 	})
-	client.settles(t, "k", "a", false)
+	client.settles(t, "k", false)
 }
 
 // cacheSurvivesRaces adds each item just as the client is caching a no for it.
@@ -112,6 +112,6 @@ func cacheSurvivesRaces(t *testing.T, client cachingClient, other *rawConn) {
 		if err := <-read; err != nil {
 			t.Fatal(err)
 		}
-		client.settles(t, key, "a", true)
+		client.settles(t, key, true)
 	}
 }

@@ -38,7 +38,8 @@ func readPage(t *testing.T, path string) (lines []pageLine) {
 		case !strings.HasPrefix(trimmed, "```"):
 			lines = append(lines, pageLine{i + 1, strings.TrimPrefix(text, indent), fence})
 		case fence == "":
-			fence, indent = trimmed, text[:strings.Index(text, "`")]
+			fence = trimmed
+			indent, _, _ = strings.Cut(text, "`")
 		default:
 			fence, indent = "", ""
 		}

@@ -54,7 +54,6 @@ func builtWithRace() bool {
 func TestMain(m *testing.M) {
 	dir, err := os.MkdirTemp("", "winnow-integration")
 	if err == nil {
-		defer os.RemoveAll(dir)
 		err = buildWinnow(dir)
 	}
 	if err != nil {
@@ -62,6 +61,7 @@ func TestMain(m *testing.M) {
 		_ = os.RemoveAll(dir)
 		os.Exit(1)
 	}
+	defer os.RemoveAll(dir)
 	m.Run()
 }
 

@@ -132,7 +132,7 @@ func readReplyTokens(in *bufio.Reader, tokens []string) ([]string, error) {
 	switch {
 	case kind == "+" || kind == "-":
 		return append(tokens, kind+strconv.Quote(text)), nil
-	case strings.Contains(":,#_", kind) || head == "$-1" || head == "*-1":
+	case strings.ContainsAny(kind, ":,#_") || head == "$-1" || head == "*-1":
 		return append(tokens, head), nil
 	case err == nil && (kind == "$" || kind == "="):
 		body, err := readReplyBody(in, n)
