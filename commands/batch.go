@@ -90,14 +90,11 @@ func (c *Runner) executeRepeats(cmd *command, in []byte, size int) int {
 	c.tx.LockKey(args[1], cmd.is(writes))
 	calls := c.call(cmd, args)
 	for head > 0 && calls*len(args) < 4*maxBatch && len(c.out.Buf) < enoughReplies && bytes.HasPrefix(in[size:], in[:head]) {
-		next, repeat := size+head, append(c.keys[:0], args...)
-		for i := 2; i < len(repeat) && next > 0; i++ {
-			repeat[i], next = resp.ShortBulk(in, next)
-		}
-		if c.keys = repeat; next == 0 {
+		var next int
+		if c.keys, next = resp.ShortBulks(in, size+head, len(args), append(c.keys[:0], args[:2]...)); len(c.keys) < len(args) {
 			break
 		}
-		size, calls = next, calls+c.call(cmd, repeat)
+		size, calls = next, calls+c.call(cmd, c.keys)
 	}
 	c.tx.Unlock()
 	c.finish(cmd, args, start, calls)

@@ -30,7 +30,7 @@ var workloads = []workload{
 // prepare returns a function that sends the next request.
 func (w workload) prepare(t testing.TB, capacity int) (send func()) {
 	t.Helper()
-	b := newBench(t, nil)
+	b := newBench(t, map[string]string{"slowlog-log-slower-than": "-1"}) // on a busy machine it would take entries
 	for k := range w.keys {
 		key := fmt.Sprintf("key:%06d", k)
 		switch {

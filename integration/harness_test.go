@@ -68,7 +68,8 @@ func TestMain(m *testing.M) {
 func buildWinnow(dir string) error {
 	winnowBinary = filepath.Join(dir, "winnow")
 	race := "-race=" + strconv.FormatBool(raceEnabled)
-	if out, err := exec.Command("go", "build", race, "-o", winnowBinary, "../cmd/winnow").CombinedOutput(); err != nil {
+	// With its profile, the binary would share no compiled package with the tests.
+	if out, err := exec.Command("go", "build", race, "-pgo=off", "-o", winnowBinary, "../cmd/winnow").CombinedOutput(); err != nil {
 		return fmt.Errorf("building winnow: %w\n%s", err, out)
 	}
 	return nil

@@ -1,6 +1,8 @@
 package store
 
 import (
+	"runtime"
+
 	"winnow/internal/value"
 	"winnow/internal/wire"
 )
@@ -29,7 +31,8 @@ func (tx *Tx) put(db int, key []byte, v value.Value, deadline int64) (*Entry, er
 	if old != nil {
 		tx.drop(old)
 	}
-	e := &Entry{key: string(key), value: v, deadline: deadline, hash: p.hash, shard: p.shard, db: uint8(db), epoch: tx.store.epoch}
+	e := newEntry(key)
+	e.value, e.deadline, e.hash, e.shard, e.db, e.epoch = v, deadline, p.hash, p.shard, uint8(db), tx.store.epoch
 	tx.link(e)
 	return e, nil
 }
@@ -227,6 +230,9 @@ func (tx *Tx) freeFlushed() {
 			value.Free(e.value, &tx.pool)
 		})
 		t.snapshot.expectTables(-1)
+		if t.count > perHold {
+			runtime.Gosched() // with few processors, other clients may be waiting for this one
+		}
 	}
 	tx.flushed = nil
 }

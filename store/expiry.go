@@ -3,6 +3,7 @@ package store
 import (
 	"container/heap"
 	"math"
+	"runtime"
 	"slices"
 
 	"winnow/internal/value"
@@ -99,6 +100,7 @@ func (sw *Sweeper) Sweep() (position uint64) {
 			sw.tx.Lock(locks, true)
 			more = sw.sweepSome(&s.shards[i], min(now, sw.tx.Now()))
 			sw.tx.Unlock()
+			runtime.Gosched() // or it would have the lock again before a waiting client woke
 		}
 	}
 	sw.last = s.now()

@@ -80,7 +80,7 @@ func (p *Parser) Next(in []byte, args [][]byte) (_ [][]byte, size int, err error
 		return args, at, err
 	}
 	if !p.Guest {
-		args, at = shortBulks(in, at, count, args)
+		args, at = ShortBulks(in, at, count, args)
 	}
 	if len(args) == count && at <= MaxCommand {
 		return args, at, nil
@@ -89,12 +89,12 @@ func (p *Parser) Next(in []byte, args [][]byte) (_ [][]byte, size int, err error
 	return p.Next(in, args)
 }
 
-// shortBulks appends what ShortBulk finds from in[at] on, until there are count arguments.
+// ShortBulks appends what ShortBulk finds from in[at] on, until there are count arguments.
 //
 // Reading a length makes each argument wait for the one before. Items are often
 // of one length, so it first tries whether the next begins as the last did: then
 // its place is known without waiting, and one comparison checks it all.
-func shortBulks(in []byte, at, count int, args [][]byte) (_ [][]byte, next int) {
+func ShortBulks(in []byte, at, count int, args [][]byte) (_ [][]byte, next int) {
 	for len(args) < count {
 		arg, next := ShortBulk(in, at)
 		if next == 0 {
