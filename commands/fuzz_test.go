@@ -76,17 +76,18 @@ func skipReply(b []byte) (rest []byte, ok bool) {
 		}
 		return rest, ok && err == nil
 	}
-	return rest, strings.Contains("+-:,#_", string(line[:1]))
+	return rest, bytes.ContainsAny(line[:1], "+-:,#_")
 }
 
 // checkOneReply ignores the messages that tracking adds.
 func checkOneReply(t *testing.T, command string, o Outcome) {
 	t.Helper()
 	replies := 0
-	for rest, ok := o.Replies, true; len(rest) > 0; {
+	for rest := o.Replies; len(rest) > 0; {
 		if rest[0] != '>' {
 			replies++
 		}
+		var ok bool
 		if rest, ok = skipReply(rest); !ok {
 			t.Fatalf("%q has a malformed reply: %q", command, o.Replies)
 		}

@@ -31,8 +31,7 @@ func (tx *Tx) put(db int, key []byte, v value.Value, deadline int64) (*Entry, er
 	if old != nil {
 		tx.drop(old)
 	}
-	e := newEntry(key)
-	e.value, e.deadline, e.hash, e.shard, e.db, e.epoch = v, deadline, p.hash, p.shard, uint8(db), tx.store.epoch
+	e := &Entry{key: string(key), value: v, deadline: deadline, hash: p.hash, shard: p.shard, db: uint8(db), epoch: tx.store.epoch}
 	tx.link(e)
 	return e, nil
 }

@@ -3,7 +3,6 @@ package store
 import (
 	"math/bits"
 
-	"winnow/internal/slab"
 	"winnow/internal/value"
 )
 
@@ -19,27 +18,6 @@ type Entry struct {
 	slot     int32  // 1 + its index in the table's agenda; 0 if it is not there
 	shard    uint8
 	db       uint8
-}
-
-// newEntry keeps a short name right behind its entry. Among very many keys,
-// each further allocation that a lookup visits costs a miss in the TLB.
-func newEntry(key []byte) *Entry {
-	switch {
-	case len(key) <= 16:
-		e := new(namedEntry[[16]byte])
-		e.key = slab.AsString(append(e.name[:0], key...))
-		return &e.Entry
-	case len(key) <= 32:
-		e := new(namedEntry[[32]byte])
-		e.key = slab.AsString(append(e.name[:0], key...))
-		return &e.Entry
-	}
-	return &Entry{key: string(key)}
-}
-
-type namedEntry[Name [16]byte | [32]byte] struct {
-	Entry
-	name Name
 }
 
 // entryOverhead is an Entry, its bucket and the rounding of its key.

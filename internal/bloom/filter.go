@@ -50,25 +50,11 @@ func New(s Settings, pool *slab.Pool) (*Filter, error) {
 	return newFilter(sp, pool)
 }
 
-// defaultWords is the first layer of a filter of 100 items at 1%, the kind that
-// comes by the million. It shares its Filter's allocation, to save a miss in the TLB.
-const defaultWords = 18
-
-func newFilter(sp *spec, pool *slab.Pool) (f *Filter, err error) {
-	if sp.first.words == defaultWords {
-		both := new(struct {
-			Filter
-			words [defaultWords]uint64
-		})
-		f, err = &both.Filter, pool.Adopt(&both.first, both.words[:])
-	} else {
-		f = new(Filter)
-		err = pool.Init(&f.first, sp.first.words)
-	}
-	if err != nil {
+func newFilter(sp *spec, pool *slab.Pool) (*Filter, error) {
+	f := &Filter{spec: sp}
+	if err := pool.Init(&f.first, sp.first.words); err != nil {
 		return nil, err
 	}
-	f.spec = sp
 	return f, nil
 }
 

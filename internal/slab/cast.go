@@ -11,9 +11,6 @@ func AsBytes(words []uint64) []byte {
 	return unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(words))), 8*len(words))
 }
 
-// AsString returns the memory of b, which must never change again, as a string.
-func AsString(b []byte) string { return unsafe.String(unsafe.SliceData(b), len(b)) }
-
 // alignedWords returns n words of b, from its first address that is a multiple of align.
 func alignedWords(b []byte, align uintptr, n int) []uint64 {
 	skip := -uintptr(unsafe.Pointer(&b[0])) % align

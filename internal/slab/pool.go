@@ -98,12 +98,6 @@ func (p *Pool) Init(s *Slab, words int) error {
 	return nil
 }
 
-// Adopt is Init for words that the caller has allocated beside the Slab. They must be zeros.
-func (p *Pool) Adopt(s *Slab, words []uint64) error {
-	*s = Slab{words: words}
-	return p.charge(s.Size())
-}
-
 func (p *Pool) charge(size int64) error {
 	for {
 		used := p.Budget.Used()

@@ -54,7 +54,7 @@ func (p *parser) take() string {
 }
 
 func (p *parser) sequence() (args []Argument) {
-	for !strings.Contains("]>|", p.peek()) && p.peek() != "..." {
+	for !slices.Contains([]string{"", "]", ">", "|", "..."}, p.peek()) {
 		if p.peek() == "[" {
 			args = p.optional(args)
 		} else {
