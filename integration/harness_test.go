@@ -287,7 +287,10 @@ func (s *instance) answers() bool {
 	if errors.Join(pingErr, infoErr) != nil || strings.HasPrefix(pong, `-"LOADING`) && !s.Loading {
 		return false
 	}
-	return info[0] == '-' || strings.Contains(info, fmt.Sprintf(`process_id:%d\r`, s.PID()))
+	if info[0] == '-' { // it wants a password, and says so while it loads too
+		return s.Loading || strings.Contains(s.Log(), "ready to accept connections")
+	}
+	return strings.Contains(info, fmt.Sprintf(`process_id:%d\r`, s.PID()))
 }
 
 func (s *instance) URL() string { return "redis://" + s.Addr }
