@@ -226,6 +226,21 @@ func TestRedconBuffersShrink(t *testing.T) {
 	c.awaitInfo("used_memory_rss", 0, idle+30*mebibyte)
 }
 
+func TestFlushedKeysGiveTheirMemoryToTheSystem(t *testing.T) {
+	heavy(t)
+	c := startServer(t).Dial(2)
+	idle := c.infoNumber("used_memory_rss")
+	var adds strings.Builder
+	for i := range 400_000 {
+		fmt.Fprintf(&adds, "BF.ADD key:%d x\r\n", i)
+	}
+	c.Send(adds.String())
+	c.discardReplies(4 * 400_000)
+	c.awaitInfo("used_memory_rss", idle+100*mebibyte, 1<<40)
+	c.Expect(`+"OK"`, "FLUSHALL")
+	c.awaitInfo("used_memory_rss", 0, idle+30*mebibyte)
+}
+
 // Parsing this frame anew for each piece could take 40 billion steps, far longer than any wait.
 func TestRedconFrameThatArrivesSlowlyIsParsedOnce(t *testing.T) {
 	t.Parallel()

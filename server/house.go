@@ -51,6 +51,7 @@ type housekeeper struct {
 	*Server
 	calls     uint64
 	heapPeak  int64 // since memory was last returned
+	lastHeap  int64
 	returning atomic.Bool
 }
 
@@ -91,7 +92,9 @@ func (h *housekeeper) returnMemory() {
 	keys := max(h.store.Stats().Used-slab.Mapped(), 0)
 	heap := keys + h.clients.buffered.Load()
 	h.heapPeak = max(h.heapPeak, keys+h.clients.peak.Swap(0))
-	if h.heapPeak-heap < max(worthReturning, heap/8) || h.returning.Swap(true) {
+	falling := h.lastHeap-heap > worthReturning/4 // a flush or a mass expiry is not over yet
+	h.lastHeap = heap
+	if falling || h.heapPeak-heap < max(worthReturning, heap/8) || h.returning.Swap(true) {
 		return
 	}
 	h.heapPeak = heap

@@ -15,9 +15,9 @@ import (
 const (
 	// patience is how often the watchdog looks at a busy loop.
 	patience = 4 * time.Millisecond
-	// groupInput is how much input the writers that wait for the log may have sent
-	// before it is written. Waiting for more would leave their clients idle.
-	groupInput = 4 << 10
+	// groupInput is how much input may be served before the replies that wait are
+	// sent. Much less costs more writes and wakings; much more leaves clients idle.
+	groupInput = 48 << 10
 )
 
 // A loop serves many sockets on one goroutine, its leader. For each round of
