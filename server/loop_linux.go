@@ -39,7 +39,8 @@ type loop struct {
 	round   []*socket // being served; those from next on have yet to be
 	next    int
 	ready   []*socket // the next round
-	waiting *group
+	readers *group
+	writers *group // whose replies wait for the log too
 	spare   *group
 
 	term    int    // names the leader
@@ -50,7 +51,7 @@ type loop struct {
 	stopped bool
 }
 
-// A group is replies that wait for one write to the log.
+// A group is replies that leave together, which wakes their clients less often.
 type group struct {
 	members []member
 	replies []byte
@@ -68,7 +69,7 @@ func newLoop(s *Server) (*loop, error) {
 	if err != nil {
 		return nil, fmt.Errorf("epoll: %w", err)
 	}
-	l := &loop{server: s, epoll: epoll, unpark: make(chan struct{}, 1), sockets: map[int32]*socket{}, waiting: new(group)}
+	l := &loop{server: s, epoll: epoll, unpark: make(chan struct{}, 1), sockets: map[int32]*socket{}, readers: new(group), writers: new(group)}
 	if l.bell, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK); err == nil {
 		err = l.watch(l.bell, unix.EPOLLIN)
 	}
@@ -110,11 +111,13 @@ func (l *loop) lead(term int) {
 	defer l.server.workers.Put(w)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for l.term == term && (!l.stopped || len(l.waiting.members) > 0) {
+	for l.term == term && (!l.stopped || l.readers.due(true) || l.writers.due(true)) {
 		l.steps++
 		switch endOfRound := l.next == len(l.round) || l.stopped; {
-		case len(l.waiting.members) > 0 && (endOfRound || l.waiting.input >= groupInput):
-			l.answerWaiting()
+		case l.readers.due(endOfRound || l.writers.due(false)): // their invalidations go before a write is acknowledged
+			l.answer(l.take(&l.readers))
+		case l.writers.due(endOfRound):
+			l.answerWriters()
 		case endOfRound:
 			l.poll()
 		default:
@@ -193,16 +196,16 @@ func (l *loop) serve(sock *socket, w *worker, term int) {
 	t := sock.serve(w, hup)
 	if t.over {
 		l.remove(sock)
-	} else if t.read > 0 && t.Position == 0 {
-		sock.conn.answer(t.Outcome)
 	}
 	l.mu.Lock()
 	switch sock.again = sock.again || t.again; {
 	case t.over:
-	case t.Position == 0:
+	case t.read == 0:
 		l.release(sock)
-	case l.term == term:
-		l.waiting.add(sock, t)
+	case l.term == term && t.Position != 0:
+		l.writers.add(sock, t)
+	case l.term == term && len(t.Replies) <= readSize:
+		l.readers.add(sock, t)
 	default:
 		l.mu.Unlock()
 		sock.conn.answer(t.Outcome)
@@ -216,11 +219,22 @@ func (g *group) add(sock *socket, t turn) {
 	g.members = append(g.members, member{sock, t.Outcome, len(g.replies)})
 }
 
-func (l *loop) answerWaiting() {
-	g := l.waiting
-	if l.waiting, l.spare = l.spare, nil; l.waiting == nil {
-		l.waiting = new(group)
+// due reports whether a group's replies should be sent now.
+func (g *group) due(endOfRound bool) bool {
+	return len(g.members) > 0 && (endOfRound || g.input >= groupInput)
+}
+
+// take replaces a group by an empty one.
+func (l *loop) take(at **group) *group {
+	g := *at
+	if *at, l.spare = l.spare, nil; *at == nil {
+		*at = new(group)
 	}
+	return g
+}
+
+func (l *loop) answerWriters() {
+	g := l.take(&l.writers)
 	if l.server.config.Load().AppendFsync != config.FsyncAlways {
 		l.answer(g)
 		return
@@ -237,7 +251,7 @@ func (l *loop) answer(g *group) {
 	start := 0
 	for _, m := range g.members {
 		m.outcome.Replies, start = g.replies[start:m.end], m.end
-		m.sock.conn.answer(m.outcome) // the first writes the log for them all
+		m.sock.conn.answer(m.outcome) // the first writer writes the log for them all
 	}
 	l.mu.Lock()
 	for _, m := range g.members {
