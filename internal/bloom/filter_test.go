@@ -88,6 +88,15 @@ func state(v value.Value) []byte {
 
 const strangers = 1 << 60 // items from here on are never added
 
+// exactRate reads every line, where ErrorNow samples a large layer and can be 1% out.
+func exactRate(f *Filter) (rate float64) {
+	for i := range f.layerCount() {
+		l := f.layer(i)
+		rate = either(rate, unionFill(l.shape, 1, l.table.Words()).rate(l.shape))
+	}
+	return rate
+}
+
 // checkRate fills filters with items each, and probes them for items never added.
 func checkRate(t *testing.T, s Settings, src itemSource, items uint64) {
 	t.Helper()
@@ -103,8 +112,8 @@ func checkRate(t *testing.T, s Settings, src itemSource, items uint64) {
 		if found := src.found(f, nil, i*items, (i+1)*items); found != items {
 			t.Fatalf("%+v: %d of %d items are found", s, found, items)
 		}
-		if now := f.ErrorNow(nil); filters == 1 && now > s.Error {
-			t.Errorf("%+v: the bits give a rate of %.3g", s, now)
+		if now := exactRate(f); filters == 1 && now > s.Error {
+			t.Errorf("%+v: the bits give a rate of %.5g", s, now)
 		}
 		hits += src.found(f, nil, strangers+i*probes, strangers+(i+1)*probes)
 	}
