@@ -102,14 +102,7 @@ func (o *bloomOptions) create(c *Runner, key []byte, t config.Template) (*store.
 
 // open returns the filter to add to, which it may create.
 func (o *bloomOptions) open(c *Runner, key []byte) (*store.Entry, filter.Standard, error) {
-	if e, f, err := standardFilter(c, key, nil); e != nil {
-		return e, f, err
-	}
-	t, err := o.template(c, key)
-	if err != nil {
-		return nil, nil, err
-	}
-	return o.create(c, key, t)
+	return openFilter(c, key, filter.StandardName, &o.filterOptions, o.create)
 }
 
 func bfReserve(c *Runner, args [][]byte) error {

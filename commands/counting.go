@@ -105,14 +105,7 @@ func (o *countingOptions) create(c *Runner, key []byte, t config.Template) (*sto
 
 // open returns the filter to add to, which it may create.
 func (o *countingOptions) open(c *Runner, key []byte) (*store.Entry, filter.Counting, error) {
-	if e, f, err := countingFilter(c, key, nil); e != nil {
-		return e, f, err
-	}
-	t, err := o.template(c, key)
-	if err != nil {
-		return nil, nil, err
-	}
-	return o.create(c, key, t)
+	return openFilter(c, key, filter.CountingName, &o.filterOptions, o.create)
 }
 
 // admissible returns how many of n more items keep a filter within cf-max-expansions for certain.

@@ -3,6 +3,7 @@ package commands
 import (
 	"errors"
 
+	"winnow/internal/config"
 	"winnow/internal/filter"
 	"winnow/internal/value"
 	"winnow/store"
@@ -30,6 +31,21 @@ func lookupFilter[F filter.Filter](c *Runner, key []byte, name string, ifAbsent 
 		}
 	}
 	return e, f, err
+}
+
+// openFilter returns the filter to add to. It has create make one that is absent, if the options and settings allow.
+func openFilter[F filter.Filter](
+	c *Runner, key []byte, name string, o *filterOptions, create func(*Runner, []byte, config.Template) (*store.Entry, F, error),
+) (*store.Entry, F, error) {
+	e, f, err := lookupFilter[F](c, key, name, nil)
+	if e != nil {
+		return e, f, err
+	}
+	t, err := o.template(c, key)
+	if err != nil {
+		return nil, f, err
+	}
+	return create(c, key, t)
 }
 
 // writeContains answers for each item, after an array's header if asked. An

@@ -231,9 +231,7 @@ func (c *Runner) call(cmd *command, args [][]byte) (calls int) {
 
 // fail writes an error as a reply, or as one element of a reply.
 func (c *Runner) fail(err error) {
-	if c.cmd != nil {
-		c.cmd.stats.failed.Add(1)
-	}
+	c.cmd.stats.failed.Add(1)
 	c.writeError(err)
 }
 

@@ -33,11 +33,8 @@ func (l layer) salt(lineNumber int) uint64 {
 // scramble gives bits that say nothing of the top of x, which chose the line.
 func scramble(x uint64) uint64 { return (x ^ x>>32) * 0xd6e8feb86659fd93 }
 
-// pick maps x to a number below n, without a division.
-func pick(x uint64, n int) int {
-	hi, _ := bits.Mul64(x, uint64(n))
-	return int(hi)
-}
+// pick is value.Scale for an index.
+func pick(x uint64, n int) int { return int(value.Scale(x, uint64(n))) }
 
 // has reports whether the layer holds one item.
 func (l layer) has(hash uint64) bool {

@@ -29,7 +29,7 @@ func (g grid) words() uint64 { return g.rows * g.rowWords }
 
 // counter returns the word of h's counter in a row, and its first bit there.
 func (g grid) counter(h, row uint64) (word int, shift uint64) {
-	c := scale(value.Mix(h+row*value.Golden), g.rowWords*countersPerWord)
+	c := value.Scale(value.Mix(h+row*value.Golden), g.rowWords*countersPerWord)
 	return int(row*g.rowWords + c/countersPerWord), c % countersPerWord * 4
 }
 

@@ -20,7 +20,6 @@ package counting
 import (
 	"errors"
 	"fmt"
-	"math/bits"
 
 	"winnow/internal/filter"
 	"winnow/internal/slab"
@@ -160,12 +159,6 @@ func (c *common) fresh() common {
 
 func (c *common) details(buckets uint64) filter.Details {
 	return filter.Details{Buckets: buckets, Deletes: c.deletes, BucketSize: c.bucketSize, MaxIterations: c.maxIterations}
-}
-
-// scale maps x evenly onto [0, n) without dividing (Lemire, 2019).
-func scale(x, n uint64) uint64 {
-	hi, _ := bits.Mul64(x, n)
-	return hi
 }
 
 // plus and less change a count. They stop at its limits because a table from a

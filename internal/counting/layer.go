@@ -67,13 +67,13 @@ type spot struct{ a, b, fp uint64 }
 // locate takes the bucket from the top of h, and the fingerprint from the top of
 // a multiple of h, which depends on the rest.
 func (l *layer) locate(h uint64) spot {
-	a := scale(h, l.buckets)
-	fp := 1<<(l.extra&63) + scale(h*value.Golden, l.fingerprints())
+	a := value.Scale(h, l.buckets)
+	fp := 1<<(l.extra&63) + value.Scale(h*value.Golden, l.fingerprints())
 	return spot{a, l.reflect(a, l.pivot(fp)), fp}
 }
 
 // pivot depends only on the part of fp that every layer has.
-func (l *layer) pivot(fp uint64) uint64 { return scale(value.Mix(fp>>(l.extra&63)), l.buckets) }
+func (l *layer) pivot(fp uint64) uint64 { return value.Scale(value.Mix(fp>>(l.extra&63)), l.buckets) }
 
 // reflect turns either bucket of a spot into the other. The bits that layer 0
 // has are subtracted from the pivot's, made odd so that the buckets differ; the
@@ -189,8 +189,8 @@ func (l *layer) locateAll(hashes []uint64, spots []spot) {
 	}
 	buckets, fingerprints := l.buckets, l.fingerprints()
 	for i, h := range hashes {
-		a, fp := scale(h, buckets), 1+scale(h*value.Golden, fingerprints)
-		b := (scale(value.Mix(fp), buckets) | 1) - a
+		a, fp := value.Scale(h, buckets), 1+value.Scale(h*value.Golden, fingerprints)
+		b := (value.Scale(value.Mix(fp), buckets) | 1) - a
 		spots[i] = spot{a, b + buckets&uint64(int64(b)>>63), fp}
 	}
 }

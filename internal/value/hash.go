@@ -1,6 +1,10 @@
 package value
 
-import "github.com/cespare/xxhash/v2"
+import (
+	"math/bits"
+
+	"github.com/cespare/xxhash/v2"
+)
 
 // Hash returns the xxHash64 of an item. Like Mix, it is part of the file format.
 func Hash(item []byte, seed uint64) uint64 {
@@ -40,4 +44,10 @@ func Mix(x uint64) uint64 {
 	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
 	x = (x ^ x>>27) * 0x94d049bb133111eb
 	return x ^ x>>31
+}
+
+// Scale maps x to a number below n by its top bits, without a division (Lemire, 2016).
+func Scale(x, n uint64) uint64 {
+	hi, _ := bits.Mul64(x, n)
+	return hi
 }

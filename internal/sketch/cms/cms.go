@@ -21,7 +21,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"math/bits"
 
 	"winnow/internal/slab"
 	"winnow/internal/value"
@@ -130,7 +129,7 @@ func (s *Sketch) estimate(hash uint64) int64 {
 
 // place returns the number of the counter that hash has in a row.
 func (s *Sketch) place(hash, row uint64) uint64 {
-	column, _ := bits.Mul64(value.Mix(hash+row*value.Golden), s.width)
+	column := value.Scale(value.Mix(hash+row*value.Golden), s.width)
 	return row*s.width + column
 }
 

@@ -21,7 +21,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"math/bits"
 
 	"winnow/internal/slab"
 	"winnow/internal/value"
@@ -134,7 +133,7 @@ func (s *Sketch) add(hash uint64, increment uint32) (count uint32, joins bool) {
 }
 
 func (s *Sketch) place(hash, row uint64) int {
-	column, _ := bits.Mul64(value.Mix(hash+row*value.Golden), s.shape.Width)
+	column := value.Scale(value.Mix(hash+row*value.Golden), s.shape.Width)
 	return int(row*s.shape.Width + column)
 }
 
