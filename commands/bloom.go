@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"slices"
 
-	"winnow/internal/bloom"
 	"winnow/internal/config"
 	"winnow/internal/filter"
+	"winnow/internal/filter/bloom"
 	"winnow/internal/resp"
 	"winnow/internal/value"
 	"winnow/store"

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"slices"
 
+	"winnow/commands/internal/syntax"
 	"winnow/internal/resp"
-	"winnow/internal/syntax"
 )
 
 func commandCommand() command {

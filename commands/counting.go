@@ -6,8 +6,8 @@ import (
 	"math/bits"
 
 	"winnow/internal/config"
-	"winnow/internal/counting"
 	"winnow/internal/filter"
+	"winnow/internal/filter/counting"
 	"winnow/internal/resp"
 	"winnow/internal/value"
 	"winnow/store"

@@ -3,11 +3,11 @@ package commands
 import (
 	"errors"
 
-	"winnow/internal/bloom"
-	"winnow/internal/counting"
 	"winnow/internal/dump"
 	"winnow/internal/filter"
-	"winnow/internal/redisbloom"
+	"winnow/internal/filter/bloom"
+	"winnow/internal/filter/counting"
+	"winnow/internal/filter/redisbloom"
 	"winnow/internal/resp"
 	"winnow/internal/value"
 )

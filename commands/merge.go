@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 
-	"winnow/internal/bloom"
+	"winnow/internal/filter/bloom"
 	"winnow/internal/value"
 	"winnow/store"
 )

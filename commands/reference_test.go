@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"winnow/internal/syntax"
+	"winnow/commands/internal/syntax"
 )
 
 var updateReference = flag.Bool("update", false, "rewrite docs/commands.md")

@@ -14,8 +14,8 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"winnow/internal/bloom"
 	"winnow/internal/config"
+	"winnow/internal/filter/bloom"
 	"winnow/internal/value"
 	"winnow/internal/vfs/vfstest"
 	"winnow/store"

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"winnow/commands"
-	"winnow/internal/rawio"
+	"winnow/server/internal/rawio"
 )
 
 // loops are the event loops that serve plain connections.

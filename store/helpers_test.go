@@ -8,9 +8,9 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"winnow/internal/bloom"
-	"winnow/internal/counting"
 	"winnow/internal/filter"
+	"winnow/internal/filter/bloom"
+	"winnow/internal/filter/counting"
 	"winnow/internal/sketch/cms"
 	"winnow/internal/value"
 )

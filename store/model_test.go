@@ -7,7 +7,7 @@ import (
 	"math/rand/v2"
 	"testing"
 
-	"winnow/internal/bloom"
+	"winnow/internal/filter/bloom"
 	"winnow/internal/slab"
 	"winnow/internal/value"
 )

@@ -13,9 +13,9 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"winnow/internal/bloom"
-	"winnow/internal/counting"
 	"winnow/internal/filter"
+	"winnow/internal/filter/bloom"
+	"winnow/internal/filter/counting"
 	"winnow/internal/sketch/cms"
 	"winnow/internal/slab"
 	"winnow/internal/value"

@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"winnow/internal/bench"
+	"winnow/cmd/winnow/internal/bench"
+	"winnow/cmd/winnow/internal/remote"
 	"winnow/internal/quantity"
-	"winnow/internal/remote"
 )
 
 const benchHelp = `Bench puts the same workloads on each server in turn, and prints the median items

@@ -5,11 +5,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"winnow/cmd/winnow/internal/dedup"
+	"winnow/cmd/winnow/internal/input"
+	"winnow/cmd/winnow/internal/remote"
 	"winnow/internal/config"
-	"winnow/internal/dedup"
-	"winnow/internal/input"
 	"winnow/internal/quantity"
-	"winnow/internal/remote"
 )
 
 const dedupHelp = `Dedup prints each line the first time that it is seen, from files, gzip files or

@@ -5,10 +5,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"winnow/internal/input"
-	"winnow/internal/load"
+	"winnow/cmd/winnow/internal/input"
+	"winnow/cmd/winnow/internal/load"
+	"winnow/cmd/winnow/internal/remote"
 	"winnow/internal/quantity"
-	"winnow/internal/remote"
 )
 
 const loadHelp = `Load adds one item for each line, or for each cell of one CSV column, from files,

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"winnow/internal/migrate"
-	"winnow/internal/remote"
+	"winnow/cmd/winnow/internal/migrate"
+	"winnow/cmd/winnow/internal/remote"
 )
 
 func newMigrateCommand() *cobra.Command {

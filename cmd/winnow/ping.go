@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"winnow/cmd/winnow/internal/remote"
 	"winnow/internal/oneline"
-	"winnow/internal/remote"
 )
 
 func newPingCommand() *cobra.Command {

@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"winnow/internal/plan"
+	"winnow/cmd/winnow/internal/plan"
 	"winnow/internal/quantity"
 )
 

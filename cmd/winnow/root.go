@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"winnow/internal/remote"
+	"winnow/cmd/winnow/internal/remote"
 	"winnow/internal/version"
 )
 

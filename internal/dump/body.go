@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 	"slices"
 
-	"winnow/internal/redisbloom"
+	"winnow/internal/filter/redisbloom"
 	"winnow/internal/slab"
 	"winnow/internal/value"
 	"winnow/internal/wire"

@@ -7,16 +7,10 @@ import (
 	"fmt"
 	"slices"
 
-	"winnow/internal/redisbloom"
+	"winnow/internal/filter/redisbloom"
 	"winnow/internal/slab"
 	"winnow/internal/value"
 	"winnow/internal/wire"
-)
-
-// The IDs of the half-loaded filters of each family.
-const (
-	standardDraftID = 7
-	countingDraftID = 8
 )
 
 var (
@@ -38,12 +32,12 @@ type Family struct {
 
 // Standard returns the family of the BF commands, given winnow's own types in it.
 func Standard(own ...*value.Type) *Family {
-	return newFamily(standardDraftID, redisbloom.BloomType, own)
+	return newFamily(value.StandardDraftID, redisbloom.BloomType, own)
 }
 
 // Counting returns the family of the CF commands, given winnow's own types in it.
 func Counting(own ...*value.Type) *Family {
-	return newFamily(countingDraftID, redisbloom.CuckooType, own)
+	return newFamily(value.CountingDraftID, redisbloom.CuckooType, own)
 }
 
 func newFamily(draftID byte, imported *value.Type, own []*value.Type) *Family {

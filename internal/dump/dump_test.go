@@ -9,10 +9,10 @@ import (
 	"strings"
 	"testing"
 
-	"winnow/internal/bloom"
-	"winnow/internal/counting"
 	"winnow/internal/filter"
-	"winnow/internal/redisbloom"
+	"winnow/internal/filter/bloom"
+	"winnow/internal/filter/counting"
+	"winnow/internal/filter/redisbloom"
 	"winnow/internal/slab"
 	"winnow/internal/value"
 	"winnow/internal/wire"

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 
-	"winnow/internal/redisbloom"
+	"winnow/internal/filter/redisbloom"
 	"winnow/internal/value"
 	"winnow/internal/wire"
 )

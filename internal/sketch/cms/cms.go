@@ -46,7 +46,7 @@ var (
 )
 
 // Type is the layout of a Sketch.
-var Type = &value.Type{ID: 16, Name: "CMSk-TYPE", Decode: decode}
+var Type = &value.Type{ID: value.CountMinID, Name: "CMSk-TYPE", Decode: decode}
 
 // A Sketch is a Count-Min sketch.
 type Sketch struct {

@@ -10,7 +10,7 @@ import (
 )
 
 // Type is the layout of a Sketch. Redis keeps a HyperLogLog in a string.
-var Type = &value.Type{ID: 18, Name: "string", Decode: decode}
+var Type = &value.Type{ID: value.HyperLogLogID, Name: "string", Decode: decode}
 
 // The first byte of a header.
 const (

@@ -46,7 +46,7 @@ var (
 )
 
 // Type is the layout of a Digest.
-var Type = &value.Type{ID: 19, Name: "TDIS-TYPE", Decode: decode}
+var Type = &value.Type{ID: value.TDigestID, Name: "TDIS-TYPE", Decode: decode}
 
 // A Digest is a t-digest.
 type Digest struct {

@@ -7,7 +7,7 @@ import (
 )
 
 // Type is the layout of a Sketch.
-var Type = &value.Type{ID: 17, Name: "TopK-TYPE", Decode: decode}
+var Type = &value.Type{ID: value.TopKID, Name: "TopK-TYPE", Decode: decode}
 
 // Type implements value.Value.
 func (s *Sketch) Type() *value.Type { return Type }

@@ -1,0 +1,104 @@
+// Floor is the least that a one-threaded filter server could do: it reads
+// requests, finds where each ends, and answers 0 for every item. Benchmarked
+// beside winnow, it shows how much of the time belongs to the kernel and the client.
+//
+//	go run ./cmd/winnow/internal/bench/floor PORT
+package main
+
+import (
+	"bytes"
+	"errors"
+	"log"
+	"os"
+	"strconv"
+
+	"golang.org/x/sys/unix"
+
+	"winnow/internal/resp"
+)
+
+type client struct {
+	parser resp.Parser
+	input  []byte
+}
+
+var (
+	args  [][]byte
+	zeros = make([]bool, 1<<20)
+	out   resp.Writer
+)
+
+func main() {
+	port, err := strconv.Atoi(os.Args[len(os.Args)-1])
+	if err != nil {
+		log.Fatal("usage: floor PORT")
+	}
+	listener, epoll := must(unix.Socket(unix.AF_INET, unix.SOCK_STREAM, 0)), must(unix.EpollCreate1(0))
+	must(0, errors.Join(
+		unix.SetsockoptInt(listener, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1),
+		unix.SetsockoptInt(listener, unix.IPPROTO_TCP, unix.TCP_NODELAY, 1),
+		unix.Bind(listener, &unix.SockaddrInet4{Port: port, Addr: [4]byte{127, 0, 0, 1}}),
+		unix.Listen(listener, 1024), watch(epoll, listener)))
+	clients, events := map[int]*client{}, make([]unix.EpollEvent, 256)
+	for {
+		n, _ := unix.EpollWait(epoll, events, -1) // a signal gives -1
+		for _, event := range events[:max(n, 0)] {
+			if fd := int(event.Fd); fd == listener {
+				fd, _, err := unix.Accept(listener)
+				must(0, errors.Join(err, watch(epoll, fd)))
+				clients[fd] = &client{input: make([]byte, 0, 256<<10)}
+			} else if !clients[fd].serve(fd) {
+				must(0, unix.Close(fd))
+			}
+		}
+	}
+}
+
+func must(n int, err error) int {
+	if err != nil {
+		log.Fatal(err)
+	}
+	return n
+}
+
+func watch(epoll, fd int) error {
+	return unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(fd)})
+}
+
+func (c *client) serve(fd int) (open bool) {
+	n, err := unix.Read(fd, c.input[len(c.input):cap(c.input)])
+	if n <= 0 {
+		return false
+	}
+	in, size := c.input[:len(c.input)+n], 1
+	for out.Buf = out.Buf[:0]; size > 0 && err == nil; in = in[size:] {
+		if args, size, err = c.parser.Next(in, args); size > 0 && len(args) > 0 {
+			size *= answer(args, in, size)
+		}
+	}
+	c.input = append(c.input[:0], in...)
+	if err == nil {
+		_, err = unix.Write(fd, out.Buf)
+	}
+	return err == nil
+}
+
+// answer returns how many commands it answered. In a benchmark's pipeline of
+// single items all are of one size, so it need not parse those after the first.
+func answer(args [][]byte, in []byte, size int) (commands int) {
+	items := len(args) - 2
+	switch {
+	case items == 1 && bytes.Contains(args[0], []byte("F.")) && !bytes.HasSuffix(args[0], []byte("RESERVE")):
+		commands = len(in) / size
+		out.Bools(zeros[:commands]...)
+		return commands
+	case bytes.HasSuffix(args[0], []byte("INSERT")):
+		items--
+	case !bytes.Contains(args[0], []byte(".M")):
+		out.Bools(false)
+		return 1
+	}
+	out.Array(items)
+	out.Bools(zeros[:items]...)
+	return 1
+}

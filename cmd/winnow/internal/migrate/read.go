@@ -1,0 +1,175 @@
+package migrate
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"math"
+
+	"github.com/redis/go-redis/v9"
+
+	"winnow/internal/dump"
+	"winnow/internal/filter/redisbloom"
+)
+
+var (
+	errChanged  = errors.New("it kept changing while it was read: stop its writers")
+	errVanished = errors.New("it expired or was deleted during the run")
+)
+
+// A chunk is one answer of SCANDUMP.
+type chunk struct {
+	iterator int64
+	data     []byte
+}
+
+// A reader reads one filter's dump, over a client or one of its connections.
+type reader struct {
+	database
+	send func(context.Context, redis.Cmder) error
+	key  filterKey
+	take func(chunk) error
+}
+
+// read gives take each chunk of a filter's dump, and fails unless they are all of it.
+func (d database) read(ctx context.Context, key filterKey, take func(chunk) error) error {
+	if d.server.winnow || key.family == standard {
+		return reader{d, d.Process, key, take}.all(ctx)
+	}
+	// RedisBloom does not notice when a write moves a fingerprint into a part that was already sent.
+	var failure error
+	err := d.Watch(ctx, func(tx *redis.Tx) (err error) {
+		if failure = (reader{d, tx.Process, key, take}).all(ctx); failure == nil {
+			_, err = tx.TxPipelined(ctx, func(pipe redis.Pipeliner) error { return pipe.Ping(ctx).Err() })
+		}
+		return err
+	}, key.name)
+	switch {
+	case failure != nil:
+		return failure
+	case errors.Is(err, redis.TxFailedErr):
+		return errChanged
+	}
+	return d.explain(err)
+}
+
+// digest is equal for two filters only if their dumps are.
+func (d database) digest(ctx context.Context, key filterKey) (string, error) {
+	sum := sha256.New()
+	err := d.read(ctx, key, func(c chunk) error {
+		_, err := sum.Write(dump.Content(c.data))
+		return err
+	})
+	return string(sum.Sum(nil)), err
+}
+
+func (r reader) all(ctx context.Context) error {
+	c, err := r.step(ctx, 0)
+	switch {
+	case err != nil:
+		return err
+	case c.iterator == 0 && r.key.family == counting:
+		return r.emptyCuckoo(ctx)
+	}
+	end, err := r.lastIterator(c)
+	if err != nil {
+		return err
+	}
+	return r.from(ctx, c, end)
+}
+
+// from reads on from a chunk to the iterator end, or to the last answer if end is 0.
+func (r reader) from(ctx context.Context, c chunk, end int64) (err error) {
+	for ; c.iterator != 0; c, err = r.step(ctx, c.iterator) {
+		if err := r.take(c); err != nil {
+			return err
+		}
+		if c.iterator == end {
+			// This lets winnow end the dump. RedisBloom may send a layer that is newer than the header.
+			_, err = r.step(ctx, end)
+			return err
+		}
+	}
+	if err == nil && end != 0 {
+		return errChanged
+	}
+	return err
+}
+
+// lastIterator works out from a header of RedisBloom's where its dump ends.
+func (r reader) lastIterator(header chunk) (int64, error) {
+	if dump.IsOwn(header.iterator, header.data) {
+		return 0, nil
+	}
+	bodySize := redisbloom.BloomBodySize
+	if r.key.family == counting {
+		bodySize = redisbloom.CuckooBodySize
+	}
+	size, err := bodySize(header.data)
+	return size + 1, err
+}
+
+func (r reader) ask(ctx context.Context, verb string, args ...any) ([]any, error) {
+	cmd := redis.NewCmd(ctx, append([]any{r.key.family + verb, r.key.name}, args...)...)
+	if err := r.send(ctx, cmd); refusedWith(err, "ERR not found") {
+		return nil, errVanished
+	} else if err != nil {
+		return nil, r.explain(err)
+	}
+	return cmd.Slice()
+}
+
+func (r reader) step(ctx context.Context, iterator int64) (chunk, error) {
+	answer, err := r.ask(ctx, "SCANDUMP", iterator)
+	if err != nil {
+		return chunk{}, err
+	}
+	if len(answer) == 2 {
+		next, ok := answer[0].(int64)
+		if data, _ := answer[1].(string); ok && (next == 0 || next > iterator) {
+			return chunk{next, []byte(data)}, nil
+		}
+	}
+	return chunk{}, unexpected("SCANDUMP")
+}
+
+// emptyCuckoo makes up the dump that RedisBloom does not give: a header, and zeros.
+func (r reader) emptyCuckoo(ctx context.Context) error {
+	header, err := r.cuckooHeader(ctx)
+	if err != nil {
+		return err
+	}
+	sizes, err := header.LayerSizes()
+	if err != nil {
+		return fmt.Errorf("CF.INFO: %w", err)
+	}
+	c, zeros := chunk{1, header.Append(nil)}, make([]byte, min(sizes[len(sizes)-1], dump.RedisChunkSize))
+	err = r.take(c)
+	for _, left := range sizes {
+		for ; left > 0 && err == nil; left -= int64(len(c.data)) {
+			c.data = zeros[:min(left, dump.RedisChunkSize)]
+			c.iterator += int64(len(c.data))
+			err = r.take(c)
+		}
+	}
+	return err
+}
+
+func (r reader) cuckooHeader(ctx context.Context) (redisbloom.CuckooHeader, error) {
+	answer, err := r.ask(ctx, "INFO")
+	info := map[string]uint64{}
+	for ; len(answer) >= 2; answer = answer[2:] {
+		name, _ := answer[0].(string)
+		n, _ := answer[1].(int64)
+		info[name] = uint64(n)
+	}
+	if info["Number of items inserted"] != 0 {
+		err = errChanged
+	}
+	short := func(name string) uint16 { return uint16(min(info[name], math.MaxUint16)) }
+	return redisbloom.CuckooHeader{
+		Buckets: info["Number of buckets"], Deletes: info["Number of items deleted"], Layers: info["Number of filters"],
+		BucketSize: short("Bucket size"), MaxIterations: short("Max iterations"), Expansion: short("Expansion rate"),
+	}, err
+}

@@ -1,0 +1,19 @@
+package value
+
+// The IDs of all types. Files and dumps name a layout by its ID, so an ID is
+// never changed or reused. Filters count from 1, and sketches from 16.
+const (
+	BloomID            = 1
+	WindowID           = 2
+	CuckooID           = 3
+	CountingBloomID    = 4
+	RedisBloomBloomID  = 5
+	RedisBloomCuckooID = 6
+	StandardDraftID    = 7 // a standard filter that LOADCHUNK has partly loaded
+	CountingDraftID    = 8 // a counting filter likewise
+
+	CountMinID    = 16
+	TopKID        = 17
+	HyperLogLogID = 18
+	TDigestID     = 19
+)
