@@ -16,6 +16,9 @@ linters:
     - unparam
     - usestdlibvars
   settings:
+    gocritic:
+      # initClause keeps calls out of the headers of if and switch statements.
+      enabled-checks: [initClause]
     staticcheck:
       # ST1005: error replies keep Redis's own words, capitals and full stops.
       checks: [all, -ST1005]

@@ -87,12 +87,14 @@ func clearFilter[F filter.Filter](c *Runner, key []byte, name string) error {
 		return err
 	}
 	pool := c.tx.Pool()
-	pool.Unchecked = true
-	empty, err := f.Cleared(pool)
+	err = pool.WithoutLimit(func() error {
+		empty, err := f.Cleared(pool)
+		if err == nil {
+			_, err = c.put(key, empty, e.Deadline())
+		}
+		return err
+	})
 	if err == nil {
-		_, err = c.put(key, empty, e.Deadline())
-	}
-	if pool.Unchecked = false; err == nil {
 		c.out.OK()
 	}
 	return err

@@ -43,8 +43,8 @@ func (b *Budget) check(used, size int64) error {
 // A Pool is one goroutine's way to take slabs from a Budget.
 type Pool struct {
 	Budget *Budget
-	// Unchecked lets allocations pass the limit: for replay, which must not
-	// fail, and for a table that replaces one at least as large.
+	// Unchecked lets every allocation pass the limit. It is for replay, which
+	// must not fail. To lift the limit for one step, use WithoutLimit.
 	Unchecked bool
 
 	cold []*region // mapped since the last Warm
@@ -55,6 +55,16 @@ func NewPool(limit int64) *Pool {
 	p := &Pool{Budget: new(Budget)}
 	p.Budget.SetLimit(limit)
 	return p
+}
+
+// WithoutLimit runs allocate with the limit lifted. It is for a table that
+// replaces one at least as large, or whose room has been checked already.
+func (p *Pool) WithoutLimit(allocate func() error) error {
+	was := p.Unchecked
+	p.Unchecked = true
+	err := allocate()
+	p.Unchecked = was
+	return err
 }
 
 // Room reports, without charging them, whether size more bytes would fit.

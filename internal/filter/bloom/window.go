@@ -128,8 +128,10 @@ func (w *Window) Advance(now int64, e *value.Edit) error {
 // rotate replaces the oldest generations by empty ones, which no limit refuses:
 // they are no larger than those they replace.
 func (w *Window) rotate(drop int, start int64, pool *slab.Pool) error {
-	defer func(was bool) { pool.Unchecked = was }(pool.Unchecked)
-	pool.Unchecked = true
+	return pool.WithoutLimit(func() error { return w.replaceOldest(drop, start, pool) })
+}
+
+func (w *Window) replaceOldest(drop int, start int64, pool *slab.Pool) error {
 	kept := generations - drop
 	fresh, err := makeGenerations(pool, func(i int) (*Filter, error) {
 		if i < kept || w.gens[i].empty() {

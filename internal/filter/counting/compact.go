@@ -18,9 +18,8 @@ func (f *cuckoo) Compact(e *value.Edit) {
 		entries++
 	}
 	if size := overflowSizeFor(entries); size < f.overflow.size() {
-		defer func(was bool) { e.Pool.Unchecked = was }(e.Pool.Unchecked)
-		e.Pool.Unchecked = true
-		_ = f.resizeOverflow(size, &j) // the larger table serves if this fails
+		// The larger table goes on serving if this fails.
+		_ = e.Pool.WithoutLimit(func() error { return f.resizeOverflow(size, &j) })
 	}
 }
 

@@ -121,8 +121,10 @@ func (s *Sketch) insert(m mark, pool *slab.Pool) bool {
 // densify turns marks into registers. The caller has asked for room, so that
 // no command is refused halfway.
 func (s *Sketch) densify(pool *slab.Pool) {
-	granted := slab.Pool{Budget: pool.Budget, Unchecked: true}
-	s.table, _ = granted.New(registers / 8) // a small, unchecked slab is never refused
+	_ = pool.WithoutLimit(func() (err error) { // without a limit, a small slab is never refused
+		s.table, err = pool.New(registers / 8)
+		return err
+	})
 	for _, m := range s.marks {
 		s.raise(m.register(), m.rank())
 	}
