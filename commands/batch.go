@@ -23,7 +23,8 @@ func (c *Runner) executeBatch(cmd *command, in []byte, size int) int {
 	c.keys, c.items = append(c.keys[:0], key), append(c.items[:0], item)
 	if in[0] == '*' && c.session.tracking == nil && size < len(in) {
 		itemAt := bulkStart(in, size, item)
-		if size = c.gatherItems(in, size, in[:itemAt]); len(c.items) == 1 {
+		size = c.gatherItems(in, size, in[:itemAt])
+		if len(c.items) == 1 {
 			size = c.gatherKeys(in, size, in[:bulkStart(in, itemAt, key)])
 		}
 	}
@@ -91,7 +92,8 @@ func (c *Runner) executeRepeats(cmd *command, in []byte, size int) int {
 	calls := c.call(cmd, args)
 	for head > 0 && calls*len(args) < 4*maxBatch && len(c.out.Buf) < enoughReplies && bytes.HasPrefix(in[size:], in[:head]) {
 		var next int
-		if c.keys, next = resp.ShortBulks(in, size+head, len(args), append(c.keys[:0], args[:2]...)); len(c.keys) < len(args) {
+		c.keys, next = resp.ShortBulks(in, size+head, len(args), append(c.keys[:0], args[:2]...))
+		if len(c.keys) < len(args) {
 			break
 		}
 		size, calls = next, calls+c.call(cmd, c.keys)
@@ -104,7 +106,8 @@ func (c *Runner) executeRepeats(cmd *command, in []byte, size int) int {
 func (c *Runner) callEach(key []byte, items [][]byte) {
 	c.tally.repeats = uint64(len(items) - 1)
 	err := c.cmd.each(c, key, items)
-	if c.tally.repeats = 0; err != nil {
+	c.tally.repeats = 0
+	if err != nil {
 		for range items {
 			c.fail(err)
 		}

@@ -213,7 +213,8 @@ func (o *bloomOptions) addAll(c *Runner, key []byte, items [][]byte) error {
 	}
 	added, err := c.addNew(e, f, items)
 	c.out.Array(min(len(added)+1, len(items)))
-	if c.out.Bools(added...); err != nil {
+	c.out.Bools(added...)
+	if err != nil {
 		c.fail(bloomRefusal(err))
 	}
 	return nil
@@ -231,7 +232,8 @@ func bfAdd(c *Runner, key []byte, items [][]byte) error {
 	for err == nil && len(items) > 0 {
 		added, refusal := c.addNew(e, f, items)
 		c.out.Bools(added...)
-		if items = items[len(added):]; refusal != nil {
+		items = items[len(added):]
+		if refusal != nil {
 			c.fail(bloomRefusal(refusal))
 			items = items[1:]
 		}

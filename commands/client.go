@@ -232,7 +232,8 @@ func (c *Runner) kill(filters []clientFilter) (killed int64) {
 		if slices.ContainsFunc(filters, func(fits clientFilter) bool { return !fits(s) }) || !s.unlist() {
 			continue
 		}
-		if killed++; s == c.session {
+		killed++
+		if s == c.session {
 			c.hangUp = true
 		} else {
 			s.conn.Kill()

@@ -138,7 +138,8 @@ func cmsMerge(c *Runner, args [][]byte) error {
 			return err
 		}
 	}
-	switch err = c.tx.Merge(dest, cms.Plan(weights), sources); {
+	err = c.tx.Merge(dest, cms.Plan(weights), sources)
+	switch {
 	case errors.Is(err, cms.ErrMismatch):
 		return replyError("CMS: width/depth is not equal")
 	case errors.Is(err, cms.ErrOverflow):
@@ -165,7 +166,8 @@ func parseCMSMerge(countArg []byte, rest [][]byte) (keys [][]byte, weights []int
 	}
 	weights = make([]int64, n)
 	for i, arg := range rest[n+1:] {
-		if weights[i], ok = resp.ParseInt(arg); !ok {
+		weights[i], ok = resp.ParseInt(arg)
+		if !ok {
 			return nil, nil, replyError("CMS: invalid weight value")
 		}
 	}

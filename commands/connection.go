@@ -121,7 +121,8 @@ func (g *greeting) parse(args [][]byte) error {
 	if !ok {
 		return errors.New("Protocol version is not an integer or out of range")
 	}
-	if g.v3 = version == 3; version != 2 && version != 3 {
+	g.v3 = version == 3
+	if version != 2 && version != 3 {
 		return replyError("NOPROTO unsupported protocol version")
 	}
 	for args = args[1:]; len(args) > 0; {

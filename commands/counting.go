@@ -248,7 +248,8 @@ func (a countingAdd) run(c *Runner, o *countingOptions, key []byte, items [][]by
 	for size := len(items); len(items) > 0; {
 		added, refusal := a.add(c, e, f, items[:min(size, len(items))])
 		a.answer(c, added)
-		if items = items[len(added):]; refusal != nil {
+		items = items[len(added):]
+		if refusal != nil {
 			a.refuse(c, refusal)
 			items, size = items[1:], 1 // most of the rest will be refused too
 		}
@@ -258,7 +259,8 @@ func (a countingAdd) run(c *Runner, o *countingOptions, key []byte, items [][]by
 
 func (a countingAdd) add(c *Runner, e *store.Entry, f filter.Counting, items [][]byte) (added []bool, err error) {
 	n, err := admissible(c, f, len(items))
-	if items = items[:n]; err != nil {
+	items = items[:n]
+	if err != nil {
 		return nil, err
 	}
 	if a.onlyNew {

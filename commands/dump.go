@@ -81,7 +81,8 @@ func (d *dumper) scan(c *Runner, key []byte, f value.Value, iterator int64, writ
 		return err
 	}
 	c.out.Array(2)
-	if c.out.Int(next); next == 0 {
+	c.out.Int(next)
+	if next == 0 {
 		writeEnd()
 	} else {
 		c.out.Bulk(data)

@@ -88,7 +88,8 @@ func checkOneReply(t *testing.T, command string, o Outcome) {
 			replies++
 		}
 		var ok bool
-		if rest, ok = skipReply(rest); !ok {
+		rest, ok = skipReply(rest)
+		if !ok {
 			t.Fatalf("%q has a malformed reply: %q", command, o.Replies)
 		}
 	}
@@ -111,7 +112,8 @@ func FuzzCommands(f *testing.F) {
 			b.Sweep()
 			recorded := len(b.records)
 			o := b.run([]byte(" " + strings.TrimSuffix(command, "\n") + "\n"))
-			if checkOneReply(t, command, o); o.HangUp {
+			checkOneReply(t, command, o)
+			if o.HangUp {
 				break
 			}
 			if b.refusedWhole(o) && len(b.records) != recorded {

@@ -42,7 +42,8 @@ func newBench(t testing.TB, settings map[string]string) *bench {
 func (b *bench) run(in []byte) Outcome {
 	for {
 		o := b.runner.Run(b.session, in)
-		if in = in[o.Consumed:]; !o.More || o.HangUp {
+		in = in[o.Consumed:]
+		if !o.More || o.HangUp {
 			return o
 		}
 	}

@@ -101,7 +101,8 @@ func (c *Runner) next(in []byte) (size int) {
 	s := c.session
 	s.parser.Guest = s.guest()
 	args, size, err := s.parser.Next(in, c.args)
-	if c.args = args; err != nil {
+	c.args = args
+	if err != nil {
 		c.writeError(err)
 		c.hangUp = true
 	}
@@ -116,7 +117,8 @@ func (c *Runner) next(in []byte) (size int) {
 	if err == nil {
 		err = c.admit(cmd)
 	}
-	switch c.cmd, s.last = cmd, cmd; {
+	c.cmd, s.last = cmd, cmd
+	switch {
 	case err != nil:
 		c.reject(args, err)
 	case s.multi != nil && !cmd.is(neverQueued):
@@ -217,7 +219,8 @@ func (c *Runner) cover(locks *store.Locks, cmd *command, args [][]byte) {
 
 // call runs a command whose locks are held, and returns how many commands that stood for.
 func (c *Runner) call(cmd *command, args [][]byte) (calls int) {
-	if c.cmd, calls = cmd, 1; cmd.each != nil {
+	c.cmd, calls = cmd, 1
+	if cmd.each != nil {
 		calls = len(c.items)
 		c.callEach(args[1], c.items)
 	} else if err := cmd.run(c, args); err != nil {
@@ -264,7 +267,8 @@ func (c *Runner) put(key []byte, v value.Value, deadline int64) (*store.Entry, e
 // lookup returns a key's entry and its value as a V. An absent key gives a nil
 // entry and the error ifAbsent, which may be nil; another type gives errWrongType.
 func lookup[V value.Value](c *Runner, key []byte, ifAbsent error) (e *store.Entry, v V, err error) {
-	if e = c.get(key); e == nil {
+	e = c.get(key)
+	if e == nil {
 		return nil, v, ifAbsent
 	}
 	v, ok := e.Value().(V)

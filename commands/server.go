@@ -49,7 +49,8 @@ func container(name, summary string, subcommands []command) command {
 	subcommands = append(subcommands, command{name: "help", arity: 2, run: help, summary: "Lists the subcommands."})
 	for i := range subcommands {
 		sub := &subcommands[i]
-		if sub.name = name + "|" + sub.name; sub.keys.first == 0 {
+		sub.name = name + "|" + sub.name
+		if sub.keys.first == 0 {
 			sub.flags |= duringLoad
 		}
 	}

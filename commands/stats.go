@@ -127,7 +127,8 @@ func (s *commandStats) read(name string) CommandStats {
 	}
 	cs.Within = make(map[float64]uint64, latencyBuckets)
 	for i := range s.buckets {
-		if cs.Calls += s.buckets[i].Load(); i < latencyBuckets {
+		cs.Calls += s.buckets[i].Load()
+		if i < latencyBuckets {
 			cs.Within[latencyBound(i).Seconds()] = cs.Calls
 		}
 	}

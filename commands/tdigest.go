@@ -147,7 +147,8 @@ func tdigestAdd(c *Runner, args [][]byte) error {
 	if err != nil {
 		return err
 	}
-	if c.tx.Update(e, func(edit *value.Edit) { err = d.Add(observations, edit) }); err != nil {
+	c.tx.Update(e, func(edit *value.Edit) { err = d.Add(observations, edit) })
+	if err != nil {
 		return digestRefusal(err)
 	}
 	c.out.OK()
@@ -348,7 +349,8 @@ func tdigestTrimmedMean(c *Runner, args [][]byte) error {
 	_, d, err := digestOf(c, args[1])
 	low, lowErr := parseNumber(args[2], "low_cut_percentile")
 	high, highErr := parseNumber(args[3], "high_cut_percentile")
-	switch err = cmp.Or(err, lowErr, highErr); {
+	err = cmp.Or(err, lowErr, highErr)
+	switch {
 	case err != nil:
 		return err
 	case min(low, high) < 0 || max(low, high) > 1:

@@ -65,7 +65,8 @@ func parseTopKShape(args [][]byte) (shape topk.Shape, err error) {
 		return shape, err
 	}
 	var ok bool
-	if shape.Decay, ok = resp.ParseFloat(args[3]); !ok || shape.Decay <= 0 || shape.Decay > 1 {
+	shape.Decay, ok = resp.ParseFloat(args[3])
+	if !ok || shape.Decay <= 0 || shape.Decay > 1 {
 		return shape, replyError("TopK: invalid decay value. must be '<= 1' & '> 0'")
 	}
 	return shape, nil
@@ -174,7 +175,8 @@ func topkList(c *Runner, args [][]byte) error {
 	list := s.List()
 	c.out.Array(len(list) * (len(args) - 1))
 	for _, entry := range list {
-		if c.out.Bulk(entry.Item); withCount {
+		c.out.Bulk(entry.Item)
+		if withCount {
 			c.out.Int(int64(entry.Count))
 		}
 	}

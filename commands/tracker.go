@@ -54,7 +54,8 @@ func (t *tracker) add(client *tracking) {
 		t.clients, t.keys = map[uint64]*tracking{}, map[string][]uint64{}
 	}
 	t.broadcasts = slices.DeleteFunc(t.broadcasts, func(b *tracking) bool { return b.id == client.id })
-	if t.clients[client.id] = client; client.broadcast {
+	t.clients[client.id] = client
+	if client.broadcast {
 		t.broadcasts = append(t.broadcasts, client)
 	}
 	t.count.Store(int64(len(t.clients)))
@@ -64,7 +65,8 @@ func (t *tracker) remove(client *tracking) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.broadcasts = slices.DeleteFunc(t.broadcasts, func(b *tracking) bool { return b == client })
-	if delete(t.clients, client.id); len(t.clients) == 0 {
+	delete(t.clients, client.id)
+	if len(t.clients) == 0 {
 		t.clients, t.keys, t.bytes = nil, nil, 0
 	}
 	t.count.Store(int64(len(t.clients)))
@@ -79,7 +81,8 @@ func (t *tracker) remember(id uint64, key []byte) {
 	if found {
 		return
 	}
-	if t.bytes += 8; ids == nil {
+	t.bytes += 8
+	if ids == nil {
 		t.bytes += trackedKeyOverhead + len(key)
 	}
 	t.keys[string(key)] = slices.Insert(ids, i, id)
@@ -137,7 +140,8 @@ func (t *tracker) flushed() {
 func invalidation(keys ...string) []byte {
 	w := resp.Writer{V3: true}
 	w.Push(2)
-	if w.String("invalidate"); keys == nil {
+	w.String("invalidate")
+	if keys == nil {
 		w.Null()
 		return w.Buf
 	}
@@ -152,7 +156,8 @@ func (t *tracker) tell(client *tracking, message []byte, origin uint64) {
 		}
 		return
 	}
-	if client.conn.Push(message); !client.listed {
+	client.conn.Push(message)
+	if !client.listed {
 		client.listed, t.unsent = true, append(t.unsent, client)
 		t.pending.Store(true)
 	}

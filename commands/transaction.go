@@ -109,7 +109,8 @@ func (c *Runner) runQueued(t *transaction) {
 	c.out.Array(len(t.commands))
 	var args [][]byte
 	for _, cmd := range t.commands {
-		if args = t.queue.Next(args); cmd.each != nil {
+		args = t.queue.Next(args)
+		if cmd.each != nil {
 			c.items = append(c.items[:0], args[2])
 		}
 		if !c.out.Overflowed || !cmd.is(reads) { // nobody will see the reply, but the changes must be whole

@@ -73,7 +73,8 @@ func (ws *watches) release(w *watch) {
 func (ws *watches) remove(w *watch, k watchedKey) {
 	ws.mu.Lock()
 	defer ws.mu.Unlock()
-	if delete(ws.byKey[k.db][k.key], w); len(ws.byKey[k.db][k.key]) == 0 {
+	delete(ws.byKey[k.db][k.key], w)
+	if len(ws.byKey[k.db][k.key]) == 0 {
 		delete(ws.byKey[k.db], k.key)
 		ws.count.Add(-1)
 	}

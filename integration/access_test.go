@@ -112,7 +112,8 @@ func TestPasswordIsNeverShown(t *testing.T) {
 			shown += c.Do(strings.Fields(command)...)
 		}
 		s.Stop()
-		if shown += s.Log(); strings.Contains(shown, secretWord) || !strings.Contains(shown, `[ "AUTH" "(redacted)" ]`) {
+		shown += s.Log()
+		if strings.Contains(shown, secretWord) || !strings.Contains(shown, `[ "AUTH" "(redacted)" ]`) {
 			t.Errorf("%s: wanted AUTH in SLOWLOG, and the password nowhere:\n%s", source[0], shown)
 		}
 	}
@@ -161,7 +162,8 @@ type identity struct {
 func newIdentity(t *testing.T, issuer *identity, validUntil time.Time) *identity {
 	public, private, _ := ed25519.GenerateKey(rand.Reader) // it never fails
 	cert := &x509.Certificate{NotAfter: validUntil, IPAddresses: []net.IP{{127, 0, 0, 1}}, IsCA: issuer == nil, BasicConstraintsValid: true}
-	if cert.Subject.CommonName = "leaf"; issuer == nil {
+	cert.Subject.CommonName = "leaf"
+	if issuer == nil {
 		cert.Subject.CommonName, issuer = "authority", &identity{Certificate: tls.Certificate{Leaf: cert, PrivateKey: private}}
 	}
 	der, certErr := x509.CreateCertificate(rand.Reader, cert, issuer.Leaf, public, issuer.PrivateKey)

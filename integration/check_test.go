@@ -103,7 +103,8 @@ func TestCheckAndRepair(t *testing.T) {
 	run("sound data is left alone", func(t *testing.T, files map[string]string) {
 		dir := dataDirWith(t, files)
 		expectCheck(t, 0, []string{dir}, "OK: 4 keys")
-		if expectCheck(t, 0, []string{"--repair", dir}, "OK: 4 keys"); !maps.Equal(files, dataFiles(t, dir)) {
+		expectCheck(t, 0, []string{"--repair", dir}, "OK: 4 keys")
+		if !maps.Equal(files, dataFiles(t, dir)) {
 			t.Fatal("the files were changed")
 		}
 	})
@@ -113,7 +114,8 @@ func TestCheckAndRepair(t *testing.T) {
 		expectCheck(t, 0, []string{dir}, log+" has a torn end", "OK: 4 keys")
 		s := launch{Dir: dir}.start(t)
 		expectItems(s.Dial(2), "11", "10", "01", "01")
-		if s.Kill(); !strings.Contains(s.Log(), "torn end") || !strings.Contains(s.Log(), log) {
+		s.Kill()
+		if !strings.Contains(s.Log(), "torn end") || !strings.Contains(s.Log(), log) {
 			t.Fatal("the cut was not reported")
 		}
 		if strings.Contains(expectCheck(t, 0, []string{dir}, "OK: 4 keys"), "torn") {

@@ -217,7 +217,8 @@ func TestCLILoadKindsAndRefusals(t *testing.T) {
 
 	c.Expect(`+"OK"`, "BF.RESERVE", "small", "1e-9", "10", "NONSCALING")
 	full := load(numberedLines(10_000), "small")
-	if full.failsWith(t, "filter is full"); full.Stdout != "10000 read, 10 new, 9990 refused\n" {
+	full.failsWith(t, "filter is full")
+	if full.Stdout != "10000 read, 10 new, 9990 refused\n" {
 		t.Errorf("got %+v", full)
 	}
 

@@ -98,7 +98,8 @@ func (k dumpKey) scan(between func()) (chunks []dumpChunk, err error) {
 		step = k.rdb.CFScanDump
 	}
 	for answer := (redis.ScanDump{}); ; between() {
-		if answer, err = step(context.Background(), k.name, answer.Iter).Result(); answer.Iter == 0 {
+		answer, err = step(context.Background(), k.name, answer.Iter).Result()
+		if answer.Iter == 0 {
 			if errors.Is(err, redis.Nil) {
 				err = nil
 			}
@@ -383,7 +384,8 @@ func TestHalfLoadedFiltersWaitAcrossRestarts(t *testing.T) {
 			t.Fatal(err)
 		}
 		file := k.observe(0)
-		if file.Chunks = k.dump(); len(file.Chunks) < 3 {
+		file.Chunks = k.dump()
+		if len(file.Chunks) < 3 {
 			t.Fatalf("%s makes only %d chunks", kind, len(file.Chunks))
 		}
 		k.rdb.Del(t.Context(), k.name)

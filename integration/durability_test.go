@@ -65,7 +65,8 @@ func TestEveryWayOfStoppingSaves(t *testing.T) {
 			c.Expect(`+"OK"`, "SELECT", "15")
 			c.Expect("[ :1 :1 ]", "CF.INSERT", "k", "ITEMS", "a", "a")
 			c.Expect(":1", "PEXPIREAT", "k", "4000000000000")
-			if stop(s); s.Wait().Code != 0 {
+			stop(s)
+			if s.Wait().Code != 0 {
 				t.Fatal("the server did not exit cleanly")
 			}
 			s.Restart()
@@ -126,7 +127,8 @@ func TestSwitchingTheLogBetweenRunsLosesNothing(t *testing.T) {
 	for i, next := range []string{"no", "yes", "no", "no", "yes", "yes"} {
 		c := s.Dial(2)
 		c.Expect(fmt.Sprintf(":%d", i), "CF.COUNT", "k", "a")
-		if c.Expect(":1", "CF.ADD", "k", "a"); strings.Contains(c.Do("CONFIG", "GET", "appendonly"), "yes") {
+		c.Expect(":1", "CF.ADD", "k", "a")
+		if strings.Contains(c.Do("CONFIG", "GET", "appendonly"), "yes") {
 			s.Kill()
 		}
 		s.Restart("--appendonly", next)

@@ -145,7 +145,8 @@ func TestEveryRecordSurvivesARestart(t *testing.T) {
 	runFormatScript(c, formatScript+"\n"+formatAfterSave, "logged:")
 	c.Send("SHUTDOWN NOSAVE\r\n")
 	s.Wait()
-	if checkFormatAnswers(t, s.Dir); *writeFormatFixture != "" && !t.Failed() {
+	checkFormatAnswers(t, s.Dir)
+	if *writeFormatFixture != "" && !t.Failed() {
 		if err := os.CopyFS(*writeFormatFixture, os.DirFS(s.Dir)); err != nil {
 			t.Fatal(err)
 		}

@@ -12,7 +12,8 @@ func limitFileSize(t *testing.T, s *instance, size uint64) {
 	t.Helper()
 	var limit unix.Rlimit
 	err := unix.Prlimit(s.PID(), unix.RLIMIT_FSIZE, nil, &limit)
-	if limit.Cur = min(size, limit.Max); err == nil {
+	limit.Cur = min(size, limit.Max)
+	if err == nil {
 		err = unix.Prlimit(s.PID(), unix.RLIMIT_FSIZE, &limit, nil)
 	}
 	if err != nil {

@@ -87,7 +87,8 @@ func (b *bookkeeper) work(c *rawConn) {
 				c.t.Errorf("%s: %s", command, reply)
 			}
 		}
-		if b.acked, b.requests = b.sent, b.requests+1; strings.HasPrefix(commands[0], "BF.ADD") {
+		b.acked, b.requests = b.sent, b.requests+1
+		if strings.HasPrefix(commands[0], "BF.ADD") {
 			b.added++
 		}
 	}
@@ -105,7 +106,8 @@ func replyNumber(c *rawConn, args ...string) int64 {
 
 func (b *bookkeeper) read(c *rawConn) (l ledger) {
 	c.Expect(":1", "EXISTS", "a"+b.id, "b"+b.id)
-	if l.name = "a" + b.id; c.Do("EXISTS", l.name) == ":0" {
+	l.name = "a" + b.id
+	if c.Do("EXISTS", l.name) == ":0" {
 		l.name = "b" + b.id
 	}
 	for i := range l.copies {
@@ -195,7 +197,8 @@ func TestKillLosesNothing(t *testing.T) {
 		b.check(c, 0)
 		requests += b.requests
 	}
-	if t.Logf("%d kills, %d of them during a snapshot; %d requests acknowledged", *kills, duringSave, requests); requests == 0 {
+	t.Logf("%d kills, %d of them during a snapshot; %d requests acknowledged", *kills, duringSave, requests)
+	if requests == 0 {
 		t.Error("no request was acknowledged, so nothing was tested")
 	}
 }

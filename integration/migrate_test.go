@@ -42,7 +42,8 @@ func TestMigrateCopiesEveryFilterAndDeadline(t *testing.T) {
 	var own []dumpKey
 	for kind := range ownKinds {
 		k := reserveOwnKind(t, source, kind, 1000)
-		if own = append(own, k, reserveOwnKind(t, source, kind, 100_000)); k.add(0, 900) != nil {
+		own = append(own, k, reserveOwnKind(t, source, kind, 100_000))
+		if k.add(0, 900) != nil {
 			t.Fatal("could not add")
 		}
 	}
@@ -117,7 +118,8 @@ func TestMigrateRefusals(t *testing.T) {
 		"not fully loaded":  runMigration(t, from.URL(), url, "--match", "cf-*"),
 		"2 of 3 filters di": runMigration(t, from.URL(), url),
 	} {
-		if requireMigration(t, r, 1, phrase); strings.Contains(r.Stdout+r.Stderr, "s3cret") {
+		requireMigration(t, r, 1, phrase)
+		if strings.Contains(r.Stdout+r.Stderr, "s3cret") {
 			t.Errorf("%s: the password was printed", phrase)
 		}
 	}
@@ -155,7 +157,8 @@ func relayCommands(client net.Conn, addr string, hook relayHook) {
 	server, commands := newRawConn(nil, nc), redcon.NewReader(client)
 	server.in.Reset(io.TeeReader(nc, &raw))
 	for command, err := commands.ReadCommand(); err == nil; command, err = commands.ReadCommand() {
-		if raw.Reset(); hook != nil {
+		raw.Reset()
+		if hook != nil {
 			raw.WriteString(hook(strings.ToUpper(string(bytes.Join(command.Args, []byte(" "))))))
 		}
 		if raw.Len() == 0 {
@@ -192,7 +195,8 @@ func TestAnInterruptedMigrationLeavesNoPartialFilter(t *testing.T) {
 		p.Signal(signal)
 		r, keys := p.Wait(), destination.Keys(t.Context(), "*").Val()
 		if signal == syscall.SIGINT {
-			if requireMigration(t, r, 1, "interrupted", "1 filter or more to go"); len(keys) > 0 {
+			requireMigration(t, r, 1, "interrupted", "1 filter or more to go")
+			if len(keys) > 0 {
 				t.Fatalf("%q is left", keys)
 			}
 		} else if len(keys) != 1 || !strings.HasPrefix(keys[0], "winnow-migrate:") || destination.TTL(t.Context(), keys[0]).Val() < time.Minute {

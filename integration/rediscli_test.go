@@ -51,7 +51,8 @@ func startInTerminal(t *testing.T, cmd *exec.Cmd) *terminal {
 	defer inner.Close()
 	term := &terminal{t: t, keyboard: outer}
 	t.Cleanup(func() {
-		if _ = outer.Close(); t.Failed() {
+		_ = outer.Close()
+		if t.Failed() {
 			t.Logf("the screen: %q", term.screen.String())
 		}
 	})
@@ -100,7 +101,8 @@ func TestRedisCLIModes(t *testing.T) {
 	t.Parallel()
 	s := serverWithEveryType(t)
 	keys := strings.Fields(runCommand(t, redisCLI(t, s, "--scan", "--count", "2")).Stdout)
-	if slices.Sort(keys); !slices.Equal(keys, []string{"big", "cf", "cms", "hll", "small", "td", "top"}) {
+	slices.Sort(keys)
+	if !slices.Equal(keys, []string{"big", "cf", "cms", "hll", "small", "td", "top"}) {
 		t.Errorf("--scan listed %v", keys)
 	}
 	expectToolOutput(t, redisCLI(t, s, "--scan", "--pattern", "s*"), `\Asmall\n\z`)

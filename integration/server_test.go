@@ -118,7 +118,8 @@ func TestGoRedisReadsCommand(t *testing.T) {
 		rdb := s.Client(protocol)
 		all, err := rdb.Command(t.Context()).Result()
 		names, listErr := rdb.CommandList(t.Context(), nil).Result()
-		if slices.Sort(names); err != nil || listErr != nil || !slices.Equal(names, slices.Sorted(maps.Keys(all))) {
+		slices.Sort(names)
+		if err != nil || listErr != nil || !slices.Equal(names, slices.Sorted(maps.Keys(all))) {
 			t.Fatalf("COMMAND gives %d commands and COMMAND LIST %d; errors %v, %v", len(all), len(names), err, listErr)
 		}
 		top := slices.DeleteFunc(names, func(name string) bool { return strings.Contains(name, "|") })
@@ -319,7 +320,8 @@ func TestScanFindsLastingKeysOnceWhileOthersChange(t *testing.T) {
 		for _, key := range keys {
 			seen[key]++
 		}
-		if cursor = next; steps%2 == 0 { // the tables grow, and shrink again
+		cursor = next
+		if steps%2 == 0 { // the tables grow, and shrink again
 			fill("", 2000)
 		} else {
 			c.Do(itemCommand("DEL", 0, 2000)...)
@@ -345,7 +347,8 @@ func TestCommandsThatLockMuchDoNotDeadlock(t *testing.T) {
 	var rounds atomic.Int32
 	inParallel(s, len(scripts), func(c *rawConn, worker int) (err error) {
 		for rounds.Load() < 5 && err == nil {
-			if _, err = c.tryAll(strings.Split(scripts[worker], ";")...); worker == len(scripts)-1 {
+			_, err = c.tryAll(strings.Split(scripts[worker], ";")...)
+			if worker == len(scripts)-1 {
 				rounds.Add(1)
 			}
 		}

@@ -278,7 +278,8 @@ func TestSketchesAreRefusedByMaxMemory(t *testing.T) {
 			}
 		}
 		r.expect("key", want)
-		if r.conn.Expect(":2", "DBSIZE"); r.usedMemory() != used {
+		r.conn.Expect(":2", "DBSIZE")
+		if r.usedMemory() != used {
 			r.t.Errorf("%d bytes are used, and were %d", r.usedMemory(), used)
 		}
 	})

@@ -57,7 +57,8 @@ func TestTrackingInvalidates(t *testing.T) {
 		got := pushesAround(tracker, "CLIENT TRACKING ON "+c.mode+";"+c.own)
 		pushesAround(other, c.other)
 		got = append(got, pushesAround(tracker, "PING; CLIENT TRACKING OFF")...)
-		if slices.Sort(got); strings.Join(got, " ") != c.want {
+		slices.Sort(got)
+		if strings.Join(got, " ") != c.want {
 			t.Errorf("%s: invalidated %q, wanted %q", c.name, got, c.want)
 		}
 	}

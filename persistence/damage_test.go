@@ -45,7 +45,8 @@ func mustLoad(t *testing.T, disk *vfstest.Disk) *loaded {
 }
 
 func noError(t *testing.T, err error) {
-	if t.Helper(); err != nil {
+	t.Helper()
+	if err != nil {
 		t.Fatal(err)
 	}
 }
@@ -143,7 +144,8 @@ func TestTornEndIsCutAndReported(t *testing.T) {
 				t.Fatalf("the keys are %q, and it said: %s", l.keys(), said)
 			}
 			l.create(t, "h", 4)
-			if l = mustLoad(t, disk.Killed()); l.keys() != tc.keys+" h" || l.said.Len() > 0 {
+			l = mustLoad(t, disk.Killed())
+			if l.keys() != tc.keys+" h" || l.said.Len() > 0 {
 				t.Fatalf("at the next start the keys are %q, and it said: %s", l.keys(), &l.said)
 			}
 		})

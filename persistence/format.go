@@ -152,7 +152,8 @@ func (r *frameReader) readFileHeader(magic string, mend func(path string, header
 	if mend != nil {
 		mend(r.path, b)
 	}
-	switch r.fileHeader, err = parseFileHeader(b, magic); {
+	r.fileHeader, err = parseFileHeader(b, magic)
+	switch {
 	case errors.Is(err, errVersion):
 		return fmt.Errorf("%s cannot be read: %w", r.path, err)
 	case err != nil:

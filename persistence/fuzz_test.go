@@ -100,7 +100,8 @@ func onBoundedStore(t *testing.T, disk *vfstest.Disk, run func(*recovery) error)
 	}
 	err = run(rc)
 	keys = countKeys(s)
-	if s.Close(); s.Stats().Used != 0 {
+	s.Close()
+	if s.Stats().Used != 0 {
 		t.Fatalf("%d bytes are still counted", s.Stats().Used)
 	}
 	return keys, err

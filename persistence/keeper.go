@@ -260,7 +260,8 @@ func (k *Keeper) Close(save bool) error {
 	err := errors.Join(k.log.settle(true), k.log.err())
 	logged := err == nil && k.log.state().open
 	if save && k.Status().changed() {
-		if err = k.Save(); logged {
+		err = k.Save()
+		if logged {
 			err = nil
 		}
 	}

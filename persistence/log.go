@@ -255,7 +255,8 @@ func (l *writeLog) switchTo(next *logFile, cut func(mark func())) (position uint
 	cut(func() {
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		if last = l.take(); l.file == nil {
+		last = l.take()
+		if l.file == nil {
 			l.file = next
 			l.restartAt(l.tail)
 		}

@@ -32,7 +32,8 @@ func (sv *salvage) run() error {
 	if err == nil {
 		err = sv.saveLogs()
 	}
-	if sv.loader.Close(); err != nil {
+	sv.loader.Close()
+	if err != nil {
 		return err
 	}
 	for _, name := range sv.loader.Lost() {
@@ -49,7 +50,8 @@ func (sv *salvage) mendHeader(path string, header []byte) {
 	}
 	for i := range header {
 		for range 256 {
-			if header[i]++; fileHeaderSumMatches(header) {
+			header[i]++
+			if fileHeaderSumMatches(header) {
 				if !sv.mended[path] {
 					fmt.Fprintf(sv.out, "%s is damaged at byte %d, which its checksum corrects\n", path, i)
 				}
@@ -77,7 +79,8 @@ func (sv *salvage) readAroundDamage(r *snapshotReader) error {
 		if err == nil && afterGap && f.a < frameEnd && (f.length == 0 || f.b > 0) {
 			spoiled[f.a] = true
 		}
-		if afterGap = asDamage(err) != nil; afterGap {
+		afterGap = asDamage(err) != nil
+		if afterGap {
 			fmt.Fprintln(sv.out, err)
 			err = r.skipDamage()
 		} else if err == nil {

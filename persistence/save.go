@@ -155,7 +155,8 @@ func (k *Keeper) Start() {
 			if err != nil && !refusing {
 				k.logger.Error().Err(err).Msg("the log cannot be written: refusing writes until a snapshot succeeds")
 			}
-			if refusing = err != nil; k.saveDue(time.Now()) {
+			refusing = err != nil
+			if k.saveDue(time.Now()) {
 				_ = k.Save() // it logs its failure, and Status tells of it
 			}
 		})

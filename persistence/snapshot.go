@@ -102,7 +102,8 @@ func (r *snapshotReader) readAll(s *store.Store) error {
 	if r.loader.DropUnfinished() || countKeys(s) != r.keys {
 		return r.damaged(fmt.Errorf("it should hold %d whole keys and holds %d", r.keys, countKeys(s)))
 	}
-	if r.start = r.offset; r.left() > 0 {
+	r.start = r.offset
+	if r.left() > 0 {
 		return r.damaged(errors.New("bytes follow its end"))
 	}
 	return nil

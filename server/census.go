@@ -47,7 +47,8 @@ type rankedFilter struct {
 }
 
 func (r *ranking) add(f rankedFilter) {
-	if r.highest = max(r.highest, f.score); f.score < r.threshold {
+	r.highest = max(r.highest, f.score)
+	if f.score < r.threshold {
 		return
 	}
 	r.count++
@@ -134,10 +135,12 @@ func (n *namer) name(logger *zerolog.Logger, r *ranking) {
 	for _, f := range r.top {
 		names = append(names, fmt.Sprintf("db%d %.*q", f.db, namedKeyRunes, f.key))
 	}
-	if slices.Sort(names); slices.Equal(names, n.named) || time.Since(n.at) < nameEvery {
+	slices.Sort(names)
+	if slices.Equal(names, n.named) || time.Since(n.at) < nameEvery {
 		return
 	}
-	if n.named = names; names != nil {
+	n.named = names
+	if names != nil {
 		n.at = time.Now()
 		logger.Warn().Int("filters", r.count).Strs("worst", names).Msg(n.message)
 	}

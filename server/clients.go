@@ -86,7 +86,8 @@ func (s *Server) makeRoom(self *conn) bool {
 	if limit == 0 {
 		return true
 	}
-	if limit = max(limit, leastClientMemory); s.clients.buffered.Load() <= limit {
+	limit = max(limit, leastClientMemory)
+	if s.clients.buffered.Load() <= limit {
 		return true
 	}
 	holders, total := s.clients.holders()

@@ -90,7 +90,8 @@ func (c *conn) space(w *worker) []byte {
 	if cap(c.partial)-have < readSize/2 {
 		// Memory follows the bytes that have arrived, never a length that was declared.
 		size := min(2*have, resp.MaxCommand) + readSize
-		if c.charge(size); !c.server.makeRoom(c) {
+		c.charge(size)
+		if !c.server.makeRoom(c) {
 			c.noteEviction(overBudget)
 			c.keep(nil)
 			c.answer(commands.Outcome{Replies: []byte(errClientMemory), HangUp: true})
@@ -109,7 +110,8 @@ func (c *conn) run(w *worker, in []byte, fresh int) commands.Outcome {
 	for !c.hungUp && !c.killed.Load() {
 		c.hold()
 		o := w.runner.Run(c.session, in)
-		if in = in[o.Consumed:]; !o.More || o.HangUp {
+		in = in[o.Consumed:]
+		if !o.More || o.HangUp {
 			c.keep(in)
 			return o
 		}

@@ -58,7 +58,8 @@ func (h *history) end(state string) {
 func (h *history) promise(state int, durably bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.kill = max(h.kill, state); durably {
+	h.kill = max(h.kill, state)
+	if durably {
 		h.power = max(h.power, state)
 	}
 }
@@ -99,7 +100,8 @@ func newTrial(t *testing.T, fsync string, seed uint64) *trial {
 func (tr *trial) beforeStep(step vfstest.Step) error {
 	holdsLog := strings.HasPrefix(step.Name, "log") && strings.HasSuffix(step.Name, ".winnow") && step.Op != "remove"
 	if !holdsLog && tr.meddling.CompareAndSwap(true, false) {
-		if tr.request(tr.next(tr.query)); tr.big {
+		tr.request(tr.next(tr.query))
+		if tr.big {
 			tr.request(tr.expand("BF.INSERT big NOCREATE ITEMS %I"))
 		}
 		tr.meddling.Store(true)
@@ -216,7 +218,8 @@ func (tr *trial) fold() {
 
 func (tr *trial) setLogging(on bool) {
 	if was := tr.logging; tr.succeeds("CONFIG SET appendonly " + yesOrNo(on)) {
-		if tr.logging = on; on != was && tr.keeper.WriteError() == nil {
+		tr.logging = on
+		if on != was && tr.keeper.WriteError() == nil {
 			tr.promise(tr.kill, true)
 		}
 		if on && !was {
@@ -255,7 +258,8 @@ func (tr *trial) script(n int, ended func() bool) {
 		tr.passTime, tr.save, tr.passTime, tr.fold, func() { tr.setLogging(false) }, tr.save, func() { tr.setLogging(true) },
 		tr.passTime, func() { tr.restart(false) }, func() { tr.restart(true) }, tr.passTime,
 	} {
-		if tr.write(n); ended() {
+		tr.write(n)
+		if ended() {
 			return
 		}
 		event()
@@ -295,7 +299,8 @@ func (tr *trial) checkDeeply(w wreck) {
 		return nil
 	}
 	r := tr.recoverFrom(w)
-	if w.disk.Before = nil; r == nil {
+	w.disk.Before = nil
+	if r == nil {
 		return
 	}
 	recovered := r.contents()
@@ -373,7 +378,8 @@ func (tr *trial) failFrom(first int, forGood bool) (reached bool) {
 	if tr.query("DBSIZE").Type != redcon.Integer {
 		tr.t.Errorf("reads fail after %s", what)
 	}
-	if tr.crash(what); forGood {
+	tr.crash(what)
+	if forGood {
 		tr.passTime()
 		tr.crash("a retry after " + what)
 	}

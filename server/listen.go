@@ -54,7 +54,8 @@ func (s *Server) listenTCP(hosts []string, port int, tlsConfig *tls.Config) erro
 	for _, host := range hosts {
 		network := "tcp"
 		if ip, err := netip.ParseAddr(host); err == nil {
-			if network = "tcp6"; ip.Is4() {
+			network = "tcp6"
+			if ip.Is4() {
 				network = "tcp4"
 			}
 		}
@@ -124,7 +125,8 @@ func (s *Server) accept(l listener) {
 		case !failing:
 			s.logger.Warn().Err(err).Msg("cannot accept connections")
 		}
-		if failing = err != nil; failing {
+		failing = err != nil
+		if failing {
 			time.Sleep(acceptPause)
 		}
 	}

@@ -167,7 +167,8 @@ func (l *loop) schedule(sock *socket) {
 
 // release ends a socket's turn.
 func (l *loop) release(sock *socket) {
-	if sock.busy = false; sock.again {
+	sock.busy = false
+	if sock.again {
 		l.schedule(sock)
 	}
 }
@@ -198,7 +199,8 @@ func (l *loop) serve(sock *socket, w *worker, term int) {
 		l.remove(sock)
 	}
 	l.mu.Lock()
-	switch sock.again = sock.again || t.again; {
+	sock.again = sock.again || t.again
+	switch {
 	case t.over:
 	case t.read == 0:
 		l.release(sock)
@@ -227,7 +229,8 @@ func (g *group) due(endOfRound bool) bool {
 // take replaces a group by an empty one.
 func (l *loop) take(at **group) *group {
 	g := *at
-	if *at, l.spare = l.spare, nil; *at == nil {
+	*at, l.spare = l.spare, nil
+	if *at == nil {
 		*at = new(group)
 	}
 	return g

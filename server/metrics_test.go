@@ -67,7 +67,8 @@ func TestMetricNamesAreDocumentedAndConventional(t *testing.T) {
 	for i := range served {
 		served[i] = strings.TrimPrefix(served[i], "# TYPE ")
 	}
-	if slices.Sort(documented); !slices.Equal(served, slices.Compact(documented)) {
+	slices.Sort(documented)
+	if !slices.Equal(served, slices.Compact(documented)) {
 		t.Errorf("served     %v\ndocumented %v", served, documented)
 	}
 }
@@ -145,14 +146,16 @@ func TestRankingKeepsTheHighest(t *testing.T) {
 		var want, got []float64
 		for range n {
 			score := float64(random.IntN(30))
-			if r.add(rankedFilter{score: score}); score >= r.threshold {
+			r.add(rankedFilter{score: score})
+			if score >= r.threshold {
 				want = append(want, score)
 			}
 		}
 		for _, f := range slices.Backward(r.top) {
 			got = append(got, f.score)
 		}
-		if slices.Sort(want); r.count != len(want) || !slices.Equal(got, want[max(0, len(want)-namedFilters):]) {
+		slices.Sort(want)
+		if r.count != len(want) || !slices.Equal(got, want[max(0, len(want)-namedFilters):]) {
 			t.Fatalf("counted %d and kept %v of %v", r.count, got, want)
 		}
 	}

@@ -139,7 +139,8 @@ func (o *outbox) sent(n int) (more bool) {
 		return false // it was killed meanwhile
 	}
 	o.charge(-n)
-	if o.queue[0] = o.queue[0][n:]; len(o.queue[0]) == 0 {
+	o.queue[0] = o.queue[0][n:]
+	if len(o.queue[0]) == 0 {
 		o.queue[0], o.queue = nil, o.queue[1:]
 	}
 	if len(o.queue) > 0 {
@@ -154,7 +155,8 @@ func (o *outbox) sent(n int) (more bool) {
 func (o *outbox) finish(grace time.Duration) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.ending = grace; len(o.queue) == 0 {
+	o.ending = grace
+	if len(o.queue) == 0 {
 		o.endIfDue()
 	}
 }

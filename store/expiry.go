@@ -33,7 +33,8 @@ func (a *agenda) Push(x any) {
 func (a *agenda) Pop() any {
 	last := len(*a) - 1
 	(*a)[last].entry.slot, (*a)[last] = 0, appointment{}
-	if *a = (*a)[:last]; last < cap(*a)/4 {
+	*a = (*a)[:last]
+	if last < cap(*a)/4 {
 		*a = slices.Clone(*a)
 	}
 	return nil

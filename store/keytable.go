@@ -60,7 +60,8 @@ func (t *table) find(hash uint32, key []byte) *Entry {
 }
 
 func (t *table) insert(e *Entry) {
-	if t.count++; t.count > len(t.buckets) {
+	t.count++
+	if t.count > len(t.buckets) {
 		t.resize(max(2*len(t.buckets), 2))
 	}
 	t.chain(e)
@@ -77,7 +78,8 @@ func (t *table) remove(e *Entry) {
 		at = &(*at).next
 	}
 	*at, e.next = e.next, nil
-	if t.count--; t.count < len(t.buckets)/8 {
+	t.count--
+	if t.count < len(t.buckets)/8 {
 		t.resize(len(t.buckets) / 2)
 	}
 }

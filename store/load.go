@@ -263,7 +263,8 @@ func (l *Loader) fillTables(e *Entry, r *wire.Reader) {
 	tables := scratchTables(e)
 	defer tables.release()
 	for _, t := range tables.list {
-		switch t.Tally = r.Uint(); r.Count(tableChunked) {
+		t.Tally = r.Uint()
+		switch r.Count(tableChunked) {
 		case tableInline:
 			copy(t.WritableBytes(0, int(t.Size())), r.Take(int(t.Size())))
 		case tableChunked:

@@ -47,7 +47,8 @@ func must[T any](v T, err error) T {
 }
 
 func (m *keyspaceModel) require(err error) {
-	if m.Helper(); err != nil {
+	m.Helper()
+	if err != nil {
 		m.Fatal(err)
 	}
 }
@@ -134,7 +135,8 @@ func (m *keyspaceModel) compare(sweeper *Sweeper) {
 	}
 	sweeper.Sweep()
 	stats := m.Stats()
-	if stats.Changes, stats.Expired = 0, 0; stats != want {
+	stats.Changes, stats.Expired = 0, 0
+	if stats != want {
 		m.Fatalf("the totals are %+v, and should be %+v", stats, want)
 	}
 }
@@ -161,7 +163,8 @@ func TestKeyspaceMatchesAMap(t *testing.T) {
 		for k := range m.keys {
 			m.delete(k)
 		}
-		if m.compare(sweeper); m.Stats().Used != 0 {
+		m.compare(sweeper)
+		if m.Stats().Used != 0 {
 			t.Fatalf("an empty store counts %d bytes", m.Stats().Used)
 		}
 	}
@@ -211,7 +214,8 @@ func TestKeysExpireUntouched(t *testing.T) {
 	m.passTime(9)
 	m.compare(sweeper)
 	m.passTime(1)
-	if m.compare(sweeper); m.Stats().Expired != keys || m.Stats().Used != 0 {
+	m.compare(sweeper)
+	if m.Stats().Expired != keys || m.Stats().Used != 0 {
 		t.Fatalf("%+v", m.Stats())
 	}
 }
@@ -234,7 +238,8 @@ func TestRefusalAtTheMemoryLimitChangesNothing(t *testing.T) {
 			t.Errorf("change %d: %v", i, err)
 		}
 	}
-	if m.compare(m.NewSweeper()); len(journal.records) > 0 {
+	m.compare(m.NewSweeper())
+	if len(journal.records) > 0 {
 		t.Errorf("records were made: %q", journal.records)
 	}
 }

@@ -75,7 +75,8 @@ func (tx *Tx) lookAhead(db int, ahead func(i int, v value.Value)) {
 		for e != nil && e.hash != tx.places[i].hash {
 			e = e.next
 		}
-		if found[i] = e; e != nil {
+		found[i] = e
+		if e != nil {
 			slab.PrefetchString(e.key)
 			slab.PrefetchValue(e.value)
 		}

@@ -82,7 +82,8 @@ func appendPut(dst []byte, e *Entry, chunked func(*slab.Slab) uint64) []byte {
 	defer tables.release()
 	inline := tables.size() <= maxInlineBytes
 	for _, t := range tables.list {
-		switch dst = wire.AppendUint(dst, t.Tally); {
+		dst = wire.AppendUint(dst, t.Tally)
+		switch {
 		case chunked != nil:
 			dst = wire.AppendUint(append(dst, tableChunked), chunked(t))
 		case inline && !allZero(t.Bytes()):

@@ -205,7 +205,8 @@ func (st *streamer) streamTable(p *pin, number uint64, view *slab.View) {
 		if !allZero(data) {
 			st.err = st.sink.Chunk(number, offset, data)
 		}
-		if offset += uint64(len(data)); len(data) < 8*slab.ChunkWords {
+		offset += uint64(len(data))
+		if len(data) < 8*slab.ChunkWords {
 			break
 		}
 	}
@@ -222,7 +223,8 @@ func (st *streamer) lock(p *pin) *shard {
 	for {
 		i := p.shard.Load()
 		sh := &st.store.shards[i]
-		if sh.mu.RLock(); p.shard.Load() == i {
+		sh.mu.RLock()
+		if p.shard.Load() == i {
 			return sh
 		}
 		sh.mu.RUnlock()

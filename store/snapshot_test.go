@@ -236,7 +236,8 @@ func requireNoFalseNegative(t *testing.T, got, want map[dbKey][]bool) {
 
 func requireNoLeak(t *testing.T, s *Store) {
 	t.Helper()
-	if s.Close(); s.Stats().Used != 0 {
+	s.Close()
+	if s.Stats().Used != 0 {
 		t.Fatalf("an empty store counts %d bytes", s.Stats().Used)
 	}
 }
@@ -291,7 +292,8 @@ func TestFailedSnapshotLeavesTheNextWhole(t *testing.T) {
 		sn, _ := s.cut()
 		tp := new(tape)
 		tp.between = func() error {
-			if m.meddle(3); len(tp.steps) >= steps {
+			m.meddle(3)
+			if len(tp.steps) >= steps {
 				return errDisk
 			}
 			return nil

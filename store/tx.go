@@ -59,7 +59,8 @@ func (s *Store) NewTx(origin uint64) *Tx {
 
 // Lock starts a transaction.
 func (tx *Tx) Lock(locks Locks, write bool) {
-	if tx.locks, tx.write, tx.now = locks, write, 0; locks == AllLocks() {
+	tx.locks, tx.write, tx.now = locks, write, 0
+	if locks == AllLocks() {
 		tx.store.outwait()
 	}
 	for i, word := range locks {
@@ -121,7 +122,8 @@ func (tx *Tx) commit() {
 		tx.store.changes.Add(tx.changes)
 		tx.changes = 0
 	}
-	if tx.edit.Log = tx.edit.Log[:0]; cap(tx.edit.Log) > maxIdleRecords {
+	tx.edit.Log = tx.edit.Log[:0]
+	if cap(tx.edit.Log) > maxIdleRecords {
 		tx.edit.Log = nil
 	}
 }

@@ -37,7 +37,8 @@ func TestKeepsOneHitWondersOut(t *testing.T) {
 func TestStoresAPageOnItsSecondRequest(t *testing.T) {
 	var fetches atomic.Int32
 	origin := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if fetches.Add(1); r.URL.Path == "/gone" {
+		fetches.Add(1)
+		if r.URL.Path == "/gone" {
 			w.WriteHeader(http.StatusNotFound)
 		}
 		fmt.Fprint(w, r.URL)

@@ -125,7 +125,8 @@ func (b body) readPiece(r *wire.Reader, put func(t *slab.Slab, offset int64, dat
 		at += int64(r.Count(int(s.to - at)))
 		if data := r.Take(r.Count(int(s.to - at))); len(data) > 0 {
 			i := b.table(at)
-			if r.Require(b.fits(i, at, int64(len(data)))); r.Err() == nil {
+			r.Require(b.fits(i, at, int64(len(data))))
+			if r.Err() == nil {
 				put(b.tables[i], at-b.layout[i], data)
 			}
 			at += int64(len(data))

@@ -99,7 +99,8 @@ func TestALargeFilterThatCannotBeFollowedEndsItsDump(t *testing.T) {
 	for _, name := range []string{"cuckoo", "counting-bloom", "imported"} {
 		d := started(new(Scanner), kinds[name](large), 1)
 		d.watch.changed = true
-		if requireFailure(t, d, errChanged); !d.watch.stopped {
+		requireFailure(t, d, errChanged)
+		if !d.watch.stopped {
 			t.Errorf("%s: the watch goes on", name)
 		}
 	}
@@ -167,7 +168,8 @@ func TestDumpsInProgressAreBounded(t *testing.T) {
 	sc := new(Scanner)
 	idle := started(sc, kinds["cuckoo"](large), 1)
 	idle.Now = idleMs + 1
-	if requireFailure(t, idle, errUnknown); !idle.watch.stopped || len(sc.byKey) != 0 {
+	requireFailure(t, idle, errUnknown)
+	if !idle.watch.stopped || len(sc.byKey) != 0 {
 		t.Error("an expired dump was kept")
 	}
 	f := kinds["bloom"](20_000)
@@ -175,7 +177,8 @@ func TestDumpsInProgressAreBounded(t *testing.T) {
 	for range maxSessions {
 		started(sc, f, 1)
 	}
-	if requireFailure(t, oldest, errUnknown); sc.copied > maxCopies || sc.copied < maxCopies/2 {
+	requireFailure(t, oldest, errUnknown)
+	if sc.copied > maxCopies || sc.copied < maxCopies/2 {
 		t.Errorf("%d bytes are copied", sc.copied)
 	}
 	named := newDumper(sc, f)
@@ -187,7 +190,8 @@ func TestDumpsInProgressAreBounded(t *testing.T) {
 	if sc.running.Len() != 2 {
 		t.Errorf("%d dumps hold %d bytes", sc.running.Len(), sc.held)
 	}
-	if sc.forgetAll(); sc.held != 0 || sc.copied != 0 || len(sc.byKey) != 0 {
+	sc.forgetAll()
+	if sc.held != 0 || sc.copied != 0 || len(sc.byKey) != 0 {
 		t.Errorf("%d and %d bytes are still counted", sc.held, sc.copied)
 	}
 }

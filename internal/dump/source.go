@@ -79,7 +79,8 @@ func (s source) bodyFrom(position int64, now value.Value) (body, error) {
 	current, b := value.Tables(now), body{s.layout, make([]*slab.Slab, len(s.live))}
 	for i := s.layout.table(position); i < len(s.live); i++ {
 		// A table that has left the value may have been unmapped.
-		if b.tables[i] = s.live[i].Value(); !slices.Contains(current, b.tables[i]) {
+		b.tables[i] = s.live[i].Value()
+		if !slices.Contains(current, b.tables[i]) {
 			return body{}, errGone
 		}
 	}

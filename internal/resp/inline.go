@@ -13,7 +13,8 @@ func (p *Parser) inline(in []byte, args [][]byte) (_ [][]byte, size int, err err
 	window := in[:min(len(in), MaxInline+2)]
 	end := bytes.IndexByte(window[p.checked:], '\n')
 	if end < 0 {
-		if p.checked = len(window); len(bytes.TrimSuffix(window, []byte("\r"))) > MaxInline {
+		p.checked = len(window)
+		if len(bytes.TrimSuffix(window, []byte("\r"))) > MaxInline {
 			return args, 0, errLongInline
 		}
 		return args, 0, nil
@@ -38,7 +39,8 @@ func cutWord(line []byte) (word, rest []byte, err error) {
 	if i < 0 {
 		return line, nil, nil
 	}
-	if word, rest = line[:i:i], line[i:]; rest[0] != '"' && rest[0] != '\'' {
+	word, rest = line[:i:i], line[i:]
+	if rest[0] != '"' && rest[0] != '\'' {
 		return word, rest, nil
 	}
 	quote := rest[0]

@@ -69,7 +69,8 @@ func (p *Parser) Next(in []byte, args [][]byte) (_ [][]byte, size int, err error
 	case in[0] != '*':
 		return p.inline(in, args)
 	case p.checked > 0:
-		if size, err = p.check(in); size > 0 {
+		size, err = p.check(in)
+		if size > 0 {
 			count, _, _ := p.count(in)
 			_, args, _, _, err = redcon.ReadNextCommand(in[:size], slices.Grow(args, count))
 		}
@@ -101,7 +102,8 @@ func ShortBulks(in []byte, at, count int, args [][]byte) (_ [][]byte, next int) 
 			break
 		}
 		start, stride := at, next-at
-		if args, at = append(args, arg), next; len(in)-start < 8 {
+		args, at = append(args, arg), next
+		if len(in)-start < 8 {
 			continue
 		}
 		head := stride - len(arg) - 2
@@ -185,7 +187,8 @@ func (p *Parser) check(in []byte) (size int, err error) {
 		}
 		p.checked = next
 	}
-	if size, p.checked = p.checked, 0; size > MaxCommand {
+	size, p.checked = p.checked, 0
+	if size > MaxCommand {
 		return 0, errLongCommand
 	}
 	return size, nil
@@ -199,7 +202,8 @@ func (p *Parser) checkBulk(in []byte, at int) (next int, err error) {
 		return 0, ProtocolError(fmt.Sprintf("expected '$', got '%s'", in[at:at+1]))
 	}
 	n, body, ok := lengthLine(in, at)
-	switch next = body + int(n) + 2; {
+	next = body + int(n) + 2
+	switch {
 	case !ok || n < 0:
 		return 0, errLength
 	case n > MaxArgument:

@@ -27,7 +27,8 @@ func parseAll(input []byte, step int, guest bool) string {
 			if size == 0 {
 				break
 			}
-			if start += size; len(args) > 0 {
+			start += size
+			if len(args) > 0 {
 				fmt.Fprintf(&out, "%q", args)
 			}
 		}
@@ -103,7 +104,8 @@ func FuzzParser(f *testing.F) {
 		}
 		args, _, _ := new(Parser).Next(input, nil)
 		var q Queue
-		if q.Add(args); !slices.EqualFunc(q.Next(nil), args, bytes.Equal) || q.Len() != 0 {
+		q.Add(args)
+		if !slices.EqualFunc(q.Next(nil), args, bytes.Equal) || q.Len() != 0 {
 			t.Fatalf("%q changed in a queue", args)
 		}
 	})

@@ -40,7 +40,8 @@ func (q *Queue) Len() int { return q.size }
 func (q *Queue) Next(args [][]byte) [][]byte {
 	_, args, _, rest, _ := redcon.ReadNextCommand(q.chunks[0], args) // Add wrote it
 	q.size -= len(q.chunks[0]) - len(rest)
-	if q.chunks[0] = rest; len(rest) == 0 {
+	q.chunks[0] = rest
+	if len(rest) == 0 {
 		q.chunks = q.chunks[1:]
 	}
 	return args

@@ -21,7 +21,8 @@ func TestPoolChargesBeforeItAllocates(t *testing.T) {
 		}
 	}
 	large.Set(large.Len()-1, 7)
-	if p.Warm(); large.Words()[large.Len()-1] != 7 || p.Cold() {
+	p.Warm()
+	if large.Words()[large.Len()-1] != 7 || p.Cold() {
 		t.Error("warming changed a word, or left work")
 	}
 	p.Unchecked = true
@@ -30,7 +31,8 @@ func TestPoolChargesBeforeItAllocates(t *testing.T) {
 		t.Fatal(err)
 	}
 	p.Free(large)
-	if p.Free(extra); p.Budget.Used() != 0 || p.Cold() {
+	p.Free(extra)
+	if p.Budget.Used() != 0 || p.Cold() {
 		t.Errorf("%d bytes are still charged; cold: %v", p.Budget.Used(), p.Cold())
 	}
 }

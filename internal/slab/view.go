@@ -45,7 +45,8 @@ func (v *View) Next(buf []uint64) []uint64 {
 // Close ends the view and returns the slab's Tally as the view sees it.
 func (v *View) Close() (tally uint64) {
 	s := v.slab
-	if tally = s.Tally; s.undo != nil {
+	tally = s.Tally
+	if s.undo != nil {
 		tally = s.undo.tally
 	}
 	v.slab, s.undo = nil, nil
@@ -143,7 +144,8 @@ func (c *oldChunk) restore(words []uint64) {
 	copy(words, c.whole)
 	for b, n := c.newest, c.count-1; n >= 0; n-- {
 		at := n % blockNotes
-		if words[b.offsets[at]] = b.words[at]; at == 0 {
+		words[b.offsets[at]] = b.words[at]
+		if at == 0 {
 			b = b.older
 		}
 	}

@@ -64,7 +64,8 @@ func (r *Reader) End() error {
 
 // Take returns the next n bytes without copying them.
 func (r *Reader) Take(n int) []byte {
-	if r.Require(n >= 0 && n <= len(r.rest)); r.failed {
+	r.Require(n >= 0 && n <= len(r.rest))
+	if r.failed {
 		return nil
 	}
 	b := r.rest[:n:n]
@@ -83,7 +84,8 @@ func (r *Reader) Byte() byte {
 // Uint reads what AppendUint wrote.
 func (r *Reader) Uint() uint64 {
 	x, n := binary.Uvarint(r.rest)
-	if r.Require(n > 0); r.failed {
+	r.Require(n > 0)
+	if r.failed {
 		return 0
 	}
 	r.rest = r.rest[n:]
@@ -99,7 +101,8 @@ func (r *Reader) Int() int64 {
 // Count reads what AppendUint wrote, and fails if it is above limit.
 func (r *Reader) Count(limit int) int {
 	x := r.Uint()
-	if r.Require(limit >= 0 && x <= uint64(limit)); r.failed {
+	r.Require(limit >= 0 && x <= uint64(limit))
+	if r.failed {
 		return 0
 	}
 	return int(x)

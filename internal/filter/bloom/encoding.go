@@ -142,7 +142,8 @@ func (f *Filter) applyEntry(op byte, r *wire.Reader, pool *slab.Pool) error {
 		return f.applyAdds(r)
 	case opGrow:
 		sh := readShape(r)
-		if r.Require(f.layerCount() < MaxLayers); r.Err() != nil {
+		r.Require(f.layerCount() < MaxLayers)
+		if r.Err() != nil {
 			return r.Err()
 		}
 		return f.addLayer(sh, pool)

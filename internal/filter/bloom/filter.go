@@ -86,7 +86,8 @@ func (f *Filter) hashGroup(buf *[group]uint64, items [][]byte) []uint64 {
 	var lines [slab.Burst]int
 	for at := 0; at < len(hashes); at += slab.Burst {
 		burst := hashes[at:min(at+slab.Burst, len(hashes))]
-		if value.HashAll(burst, items[at:], f.spec.Seed); len(words) <= maxFlatWords {
+		value.HashAll(burst, items[at:], f.spec.Seed)
+		if len(words) <= maxFlatWords {
 			continue
 		}
 		for i, hash := range burst {
@@ -161,7 +162,8 @@ func (f *Filter) add(hashes []uint64, e *value.Edit) (fresh uint64, n int, err e
 		before := newest.table.Tally
 		set, pending = newest.add(hashes, pending)
 		e.Log = appendAdds(e.Log, last, before, hashes, set)
-		if fresh |= set; pending == 0 {
+		fresh |= set
+		if pending == 0 {
 			return fresh, len(hashes), nil
 		}
 		if err := f.grow(e); err != nil {

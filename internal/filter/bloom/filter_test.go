@@ -303,7 +303,8 @@ func FuzzDecodeAndApply(f *testing.F) {
 			_ = v.Apply(log, e.Pool)
 			fl, items, found := v.(filter.Standard), [][]byte{log, header}, make([]bool, 2)
 			if n, _ := fl.AddNew(items, found, at(6000), e); n == 2 {
-				if fl.Contains(items, found, at(6000)); !found[0] || !found[1] {
+				fl.Contains(items, found, at(6000))
+				if !found[0] || !found[1] {
 					t.Error("an item just added is not found")
 				}
 			}

@@ -49,7 +49,8 @@ func layersAt(filters []*Filter, i int) (layers []layer, _ error) {
 		if i >= f.layerCount() {
 			continue
 		}
-		if layers = append(layers, f.layer(i)); *f.layer(i).shape != *layers[0].shape {
+		layers = append(layers, f.layer(i))
+		if *f.layer(i).shape != *layers[0].shape {
 			return nil, ErrShapes
 		}
 	}
@@ -65,7 +66,8 @@ func measureUnion(layers []layer) (count uint64, rate float64) {
 	fullest := layers[0]
 	for _, l := range layers {
 		tables = append(tables, l.table.Words())
-		if sum += l.table.Tally; l.table.Tally > fullest.table.Tally {
+		sum += l.table.Tally
+		if l.table.Tally > fullest.table.Tally {
 			fullest = l
 		}
 	}
@@ -89,7 +91,8 @@ func (f *Filter) Merge(plan []byte, sources []value.Value, pool *slab.Pool) erro
 		if !ok {
 			return ErrShapes
 		}
-		if filters = append(filters, source); source.layerCount() > longest.layerCount() {
+		filters = append(filters, source)
+		if source.layerCount() > longest.layerCount() {
 			longest = source
 		}
 	}
@@ -97,7 +100,8 @@ func (f *Filter) Merge(plan []byte, sources []value.Value, pool *slab.Pool) erro
 		_, err := layersAt(filters, i)
 		r.Require(err == nil)
 	}
-	if r.Require(len(counts) == longest.layerCount()); r.Err() != nil {
+	r.Require(len(counts) == longest.layerCount())
+	if r.Err() != nil {
 		return r.Err()
 	}
 	if err := f.growLike(longest, pool); err != nil {

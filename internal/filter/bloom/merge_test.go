@@ -36,7 +36,8 @@ func TestMergeFindsEveryItemAndCountsThemOnce(t *testing.T) {
 		if items := dest.Summary(nil).Items; math.Abs(float64(items)/19_500-1) > 0.02 {
 			t.Errorf("19,500 distinct items count as %d", items)
 		}
-		if itemSource(scattered).add(t, dest, nil, newEdit(), 19_500, 70_000); dest.ErrorNow(nil) > rate {
+		itemSource(scattered).add(t, dest, nil, newEdit(), 19_500, 70_000)
+		if dest.ErrorNow(nil) > rate {
 			t.Errorf("after more adds the rate is %g", dest.ErrorNow(nil))
 		}
 	}

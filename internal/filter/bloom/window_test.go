@@ -42,11 +42,13 @@ func TestWindowMemoryIsFlatAndASpikePasses(t *testing.T) {
 		}
 	}
 	for range 5 {
-		if step(capacity); value.Size(w) != size {
+		step(capacity)
+		if value.Size(w) != size {
 			t.Fatalf("at capacity the size went from %d to %d", size, value.Size(w))
 		}
 	}
-	if step(8 * capacity); value.Size(w) <= size {
+	step(8 * capacity)
+	if value.Size(w) <= size {
 		t.Error("a spike took no memory")
 	}
 	for range generations {

@@ -115,7 +115,8 @@ func TestErrorNowIsNearTheMeasuredRate(t *testing.T) {
 		}
 		r.remove(numbered(0, c.deleted)...)
 		got, measured := r.ErrorNow(nil), float64(r.falsePositives(sequential, trials))/float64(trials)
-		if t.Logf("%s: %.3f of the measured rate", name, got/measured); math.Abs(got/measured-1) > 0.1 {
+		t.Logf("%s: %.3f of the measured rate", name, got/measured)
+		if math.Abs(got/measured-1) > 0.1 {
 			t.Errorf("%s: ErrorNow is %g, and %g is measured", name, got, measured)
 		}
 	}

@@ -117,7 +117,8 @@ func (f *cuckoo) addGroup(b *batch, items [][]byte, added []bool, j *journal) (i
 	}
 	for i, h := range b.hashes[:len(items)] {
 		if added != nil {
-			if added[i] = b.hits[i] == 0; !added[i] {
+			added[i] = b.hits[i] == 0
+			if !added[i] {
 				continue
 			}
 		}
@@ -139,7 +140,8 @@ func (f *cuckoo) Delete(items [][]byte, deleted []bool, e *value.Edit) {
 		value.HashAll(hashes[:n], items, f.seed)
 		f.prefetchAll(hashes[:n])
 		for i, h := range hashes[:n] {
-			if deleted[i] = f.remove(h); deleted[i] {
+			deleted[i] = f.remove(h)
+			if deleted[i] {
 				j.item(opDelete, 0, h)
 			}
 		}

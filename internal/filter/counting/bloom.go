@@ -127,7 +127,8 @@ func (f *bloom) AddNew(items [][]byte, added []bool, _ filter.Clock, e *value.Ed
 			f.insert(h)
 			j.item(opAdd, 0, h)
 		}
-		if done++; added != nil {
+		done++
+		if added != nil {
 			added[i] = wanted
 		}
 		return true
@@ -139,7 +140,8 @@ func (f *bloom) AddNew(items [][]byte, added []bool, _ filter.Clock, e *value.Ed
 func (f *bloom) Delete(items [][]byte, deleted []bool, e *value.Edit) {
 	j := journal{Edit: e}
 	f.each(items, func(i int, h uint64) bool {
-		if deleted[i] = f.remove(h); deleted[i] {
+		deleted[i] = f.remove(h)
+		if deleted[i] {
 			j.item(opDelete, 0, h)
 		}
 		return true

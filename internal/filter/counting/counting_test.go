@@ -68,11 +68,13 @@ func TestAddNewAnswersInABatchAsOneByOne(t *testing.T) {
 func TestBloomCountersStick(t *testing.T) {
 	r, item := newRig(t, fixed(Bloom, 100, 1e-6)), []byte("again")
 	r.add(slices.Repeat([][]byte{item}, 14)...)
-	if r.remove(item); r.Count(item) != 13 {
+	r.remove(item)
+	if r.Count(item) != 13 {
 		t.Errorf("counted %d of 13", r.Count(item))
 	}
 	r.add(slices.Repeat([][]byte{item}, 27)...)
-	if r.remove(slices.Repeat([][]byte{item}, 39)...); r.Count(item) != stuck {
+	r.remove(slices.Repeat([][]byte{item}, 39)...)
+	if r.Count(item) != stuck {
 		t.Errorf("counted %d, want %d", r.Count(item), stuck)
 	}
 }
@@ -152,7 +154,8 @@ func TestAFrozenViewSeesNoLaterWrite(t *testing.T) {
 				got = append(got, chunk...)
 				r.fill(sequential, uint64(1e6+10*len(got)+1e8*i), 4000)
 			}
-			if view.Close(); !slices.Equal(got, before[i].Words()) {
+			view.Close()
+			if !slices.Equal(got, before[i].Words()) {
 				t.Errorf("%s: table %d changed under its view", kindNames[s.Kind], i)
 			}
 		}

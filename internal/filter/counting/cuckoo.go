@@ -210,7 +210,8 @@ func (l *layer) novelty() float64 {
 		if !l.shadowed(s) {
 			novel += 1 / float64(l.copies(s))
 		}
-		if entries++; entries == enoughEntries {
+		entries++
+		if entries == enoughEntries {
 			break
 		}
 	}

@@ -54,7 +54,8 @@ func newRig(t testing.TB, s Settings) *rig {
 
 func adopt(t testing.TB, v value.Value, pool *slab.Pool) *rig {
 	t.Cleanup(func() {
-		if value.Free(v, pool); pool.Budget.Used() != 0 {
+		value.Free(v, pool)
+		if pool.Budget.Used() != 0 {
 			t.Errorf("%d bytes are still charged after the filter is freed", pool.Budget.Used())
 		}
 		pool.Forget()
@@ -83,7 +84,8 @@ func (r *rig) add(items ...[]byte) {
 
 func (r *rig) remove(items ...[]byte) {
 	deleted := make([]bool, len(items))
-	if r.Delete(items, deleted, r.e); slices.Contains(deleted, false) {
+	r.Delete(items, deleted, r.e)
+	if slices.Contains(deleted, false) {
 		r.t.Helper()
 		r.t.Fatalf("could not delete %x", items[slices.Index(deleted, false)])
 	}

@@ -114,7 +114,8 @@ func (f *cuckoo) applyItem(op byte, l *layer, h uint64) bool {
 func (f *cuckoo) applyGrow(r *wire.Reader, pool *slab.Pool) error {
 	buckets := r.Uint()
 	next := readNextShape(r, f.newest.shape)
-	if r.Require(buckets == next.buckets); r.Err() != nil {
+	r.Require(buckets == next.buckets)
+	if r.Err() != nil {
 		return r.Err()
 	}
 	return f.addLayer(next, pool)

@@ -74,7 +74,8 @@ func TestRepeatsAreCountedAndCostLittle(t *testing.T) {
 		if got, more := r.Count(item), r.size()-before; got != c.repeats || more >= 1000 {
 			t.Errorf("%+v: counted %d, in %d more bytes", c, got, more)
 		}
-		if r.remove(same...); r.Count(item) != 0 {
+		r.remove(same...)
+		if r.Count(item) != 0 {
 			t.Errorf("%+v: %d copies outlast their deletes", c, r.Count(item))
 		}
 	}

@@ -128,7 +128,8 @@ func (f *Bloom) AddNew(items [][]byte, added []bool, _ filter.Clock, e *value.Ed
 	var probes [batch]probe
 	for first := 0; first < len(items); first += batch {
 		for i, p := range f.hash(items[first:], &probes) {
-			if added[first+i] = false; f.has(p) {
+			added[first+i] = false
+			if f.has(p) {
 				continue
 			}
 			if err := f.add(p, e); err != nil {

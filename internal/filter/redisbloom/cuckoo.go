@@ -123,7 +123,8 @@ func (f *Cuckoo) Add(items [][]byte, e *value.Edit) (int, error) {
 // even an item that it holds.
 func (f *Cuckoo) AddNew(items [][]byte, added []bool, _ filter.Clock, e *value.Edit) (int, error) {
 	return f.each(items, func(i int, hash uint64) (err error) {
-		if added[i] = false; len(f.layers) >= growthLimit || !f.has(hash) {
+		added[i] = false
+		if len(f.layers) >= growthLimit || !f.has(hash) {
 			err = f.add(hash, e)
 			added[i] = err == nil
 		}
@@ -183,7 +184,8 @@ func (f *Cuckoo) grow(pool *slab.Pool) error {
 // Delete implements filter.Counting.
 func (f *Cuckoo) Delete(items [][]byte, deleted []bool, e *value.Edit) {
 	_, _ = f.each(items, func(i int, hash uint64) error {
-		if deleted[i] = f.remove(hash, e.Pool); deleted[i] {
+		deleted[i] = f.remove(hash, e.Pool)
+		if deleted[i] {
 			e.Log = wire.AppendWord(append(e.Log, logDelete), hash)
 		}
 		return nil

@@ -160,7 +160,8 @@ func TestReplayIsExactAndNoItemIsLost(t *testing.T) {
 		if err := replica.Apply(e.Log, replayPool); err != nil || !bytes.Equal(dumpOf(f), dumpOf(replica)) {
 			t.Fatalf("seed %d: the replica differs (%v)", seed, err)
 		}
-		if value.Free(f, e.Pool); e.Pool.Budget.Used() != 0 {
+		value.Free(f, e.Pool)
+		if e.Pool.Budget.Used() != 0 {
 			t.Fatalf("seed %d: %d bytes leaked", seed, e.Pool.Budget.Used())
 		}
 	}

@@ -83,7 +83,8 @@ func readMarks(r *wire.Reader) []mark {
 func (s *Sketch) Apply(log []byte, pool *slab.Pool) error {
 	for len(log) >= 4 {
 		m := mark(binary.LittleEndian.Uint32(log))
-		switch log = log[4:]; {
+		log = log[4:]
+		switch {
 		case m.valid():
 			s.insert(m, pool)
 		case m == 0 && len(log) >= registers:

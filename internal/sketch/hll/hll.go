@@ -74,7 +74,8 @@ func (s *Sketch) Add(items [][]byte, e *value.Edit) (bool, error) {
 
 // room refuses unless n more marks would fit, were they all new.
 func (s *Sketch) room(n int, pool *slab.Pool) error {
-	switch n += len(s.marks); {
+	n += len(s.marks)
+	switch {
 	case s.table != nil || n <= cap(s.marks):
 		return nil
 	case n > maxMarks:

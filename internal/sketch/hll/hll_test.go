@@ -151,7 +151,8 @@ func TestReplay(t *testing.T) {
 	for _, mergeSize := range []int{40, 3000} {
 		s, n := new(Sketch), 0
 		sketchtest.Replays(t, s, 60, func(e *value.Edit) {
-			if n += 100; n%700 != 0 {
+			n += 100
+			if n%700 != 0 {
 				sketchtest.Must(s.Add(items(n-150, n), e))
 			} else if err := s.Merge([]*Sketch{s, holding(10*n, 10*n+mergeSize)}, e); err != nil {
 				t.Fatal(err)

@@ -50,7 +50,8 @@ func union(sketches []*Sketch) *Sketch {
 // absorb is for a union alone: it keeps neither a census nor a set capacity.
 func (s *Sketch) absorb(source *Sketch, scratch *slab.Pool) {
 	if s.table == nil && source.table == nil {
-		if s.marks = mergeMarks(s.marks, source.marks); len(s.marks) > maxMarks {
+		s.marks = mergeMarks(s.marks, source.marks)
+		if len(s.marks) > maxMarks {
 			s.densify(scratch)
 		}
 		return

@@ -138,7 +138,8 @@ func (d *Digest) add(x float64) {
 	tail := d.table.Writable(2*d.centroids+at, 2*d.centroids+d.buffered+1)
 	copy(tail[1:], tail)
 	tail[0] = math.Float64bits(x)
-	if d.buffered++; d.buffered == maxBuffered || d.centroids+d.buffered == d.capacity() {
+	d.buffered++
+	if d.buffered == maxBuffered || d.centroids+d.buffered == d.capacity() {
 		d.compress()
 	}
 }
@@ -167,7 +168,8 @@ func decode(header []byte, pool *slab.Pool) (value.Value, error) {
 	r := wire.NewReader(header)
 	shape := Digest{compression: r.Count(MaxCompression)}
 	centroids, buffered, compressions := r.Count(shape.maxCentroids()), r.Count(maxBuffered-1), r.Uint()
-	if r.Require(centroids+buffered < shape.capacity()); r.End() != nil {
+	r.Require(centroids+buffered < shape.capacity())
+	if r.End() != nil {
 		return nil, r.Err()
 	}
 	d, err := New(int64(shape.compression), pool)

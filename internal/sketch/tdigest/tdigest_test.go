@@ -74,7 +74,8 @@ func checkRanks(t *testing.T, name string, d *Digest, rising []float64) {
 	for q, limit := range map[float64]float64{0.001: 0.001, 0.25: 0.01, 0.5: 0.01, 0.99: 0.002, 0.999: 0.001} {
 		miss := math.Abs(float64(sort.SearchFloat64s(rising, d.Quantile(q)))/n - q)
 		miss = max(miss, math.Abs(d.Below(rising[int(q*n)])/n-q))
-		if t.Logf("%s, n %v, q %v: off by %.4f%%", name, n, q, 100*miss); miss > limit {
+		t.Logf("%s, n %v, q %v: off by %.4f%%", name, n, q, 100*miss)
+		if miss > limit {
 			t.Errorf("%s, n %v, q %v: too far off", name, n, q)
 		}
 	}
@@ -151,7 +152,8 @@ func TestTheMostObservationsFit(t *testing.T) {
 		d := holding(compression, r.Float64())
 		for d.Count() < 1<<51 {
 			mustAdd(d, sketchtest.NewEdit(), r.Float64()-float64(d.Count()), r.Float64()+float64(d.Count()))
-			if d = merged(compression, d, d); d.centroids >= d.maxCentroids() {
+			d = merged(compression, d, d)
+			if d.centroids >= d.maxCentroids() {
 				t.Fatalf("%d observations need %d centroids", d.Count(), d.centroids)
 			}
 		}

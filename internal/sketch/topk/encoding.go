@@ -26,7 +26,8 @@ func (s *Sketch) AppendHeader(dst []byte) []byte {
 	dst = wire.AppendUint(wire.AppendUint(wire.AppendUint(dst, s.shape.K), s.shape.Width), s.shape.Depth)
 	dst = wire.AppendWord(wire.AppendFloat(dst, s.shape.Decay), s.wear.dice)
 	for _, p := range s.list.heap {
-		if dst = wire.AppendUint(dst, uint64(p.count)); p.count > 0 {
+		dst = wire.AppendUint(dst, uint64(p.count))
+		if p.count > 0 {
 			dst = wire.AppendBytes(dst, p.item)
 		}
 	}
@@ -36,7 +37,8 @@ func (s *Sketch) AppendHeader(dst []byte) []byte {
 func decode(header []byte, pool *slab.Pool) (value.Value, error) {
 	r := wire.NewReader(header)
 	shape, dice := Shape{K: r.Uint(), Width: r.Uint(), Depth: r.Uint(), Decay: r.Float()}, r.Word()
-	if r.Require(shape.K <= uint64(r.Len())); r.Err() != nil {
+	r.Require(shape.K <= uint64(r.Len()))
+	if r.Err() != nil {
 		return nil, r.Err()
 	}
 	s, err := New(shape, pool)
@@ -44,7 +46,8 @@ func decode(header []byte, pool *slab.Pool) (value.Value, error) {
 		return nil, err
 	}
 	s.wear.dice = dice
-	if s.list.read(r); r.End() != nil {
+	s.list.read(r)
+	if r.End() != nil {
 		value.Free(s, pool)
 		return nil, r.Err()
 	}
@@ -69,12 +72,14 @@ func (s *Sketch) Apply(log []byte, _ *slab.Pool) error {
 	r := wire.NewReader(log)
 	for r.Len() > 0 {
 		hash, increment := r.Word(), r.Count(MaxIncrement)
-		if r.Require(increment > 0); r.Err() != nil {
+		r.Require(increment > 0)
+		if r.Err() != nil {
 			break
 		}
 		if count, joins := s.add(hash, uint32(increment)); joins {
 			item := r.Bytes()
-			if r.Require(value.Hash(item, 0) == hash); r.Err() == nil {
+			r.Require(value.Hash(item, 0) == hash)
+			if r.Err() == nil {
 				s.list.replaceLeast(hash, item, count)
 			}
 		}

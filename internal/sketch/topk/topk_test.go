@@ -82,7 +82,8 @@ func TestAWideSketchIsExact(t *testing.T) {
 func checkExact(t *testing.T, s *Sketch, exact map[string]uint32, length int) {
 	var counts []uint32
 	for name, count := range exact {
-		if counts = append(counts, count); s.Count([]byte(name)) != count {
+		counts = append(counts, count)
+		if s.Count([]byte(name)) != count {
 			t.Fatalf("%q counts %d, want %d", name, s.Count([]byte(name)), count)
 		}
 	}

@@ -28,7 +28,8 @@ func newWear(decay float64) (w wear) {
 		if decay < 0x1p-64 {
 			decay = 0 // as good as never, and subnormal numbers are slow
 		}
-		if w.powers[j] = decay; j < len(w.costs) {
+		w.powers[j] = decay
+		if j < len(w.costs) {
 			w.costs[j] = cost
 		}
 		cost, decay = cost+float64(cost*decay), float64(decay*decay)

@@ -40,7 +40,8 @@ type names map[string]*inode
 
 func (n names) apply(change names) {
 	for name, f := range change {
-		if n[name] = f; f == nil {
+		n[name] = f
+		if f == nil {
 			delete(n, name)
 		}
 	}

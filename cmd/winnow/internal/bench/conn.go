@@ -34,7 +34,8 @@ func dial(ctx context.Context, server remote.Server) (*conn, error) {
 }
 
 func (c *conn) send(request []byte) error {
-	if c.sent = time.Now(); c.sent.Sub(c.renewed) > time.Second {
+	c.sent = time.Now()
+	if c.sent.Sub(c.renewed) > time.Second {
 		c.renewed = c.sent
 		if err := c.SetDeadline(c.sent.Add(patience)); err != nil {
 			return err

@@ -71,7 +71,8 @@ type batch struct {
 }
 
 func (b *batch) add(item []byte) error {
-	if b.items = append(b.items, item); len(b.items) < maxBatch {
+	b.items = append(b.items, item)
+	if len(b.items) < maxBatch {
 		return nil
 	}
 	return b.flush()
@@ -96,7 +97,8 @@ func (b *batch) addLines(block []byte, tidy func([]byte) []byte) error {
 			block = nil
 		}
 		if tidy != nil {
-			if line = tidy(line); len(line) == 0 {
+			line = tidy(line)
+			if len(line) == 0 {
 				continue
 			}
 		}

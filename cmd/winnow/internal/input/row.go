@@ -69,7 +69,8 @@ func quotedCell(text []byte, separator byte) (cell, rest []byte, err error) {
 		if i < 0 {
 			return nil, nil, errOpenQuote
 		}
-		if end += i; end+1 == len(text) || text[end+1] != '"' {
+		end += i
+		if end+1 == len(text) || text[end+1] != '"' {
 			break
 		}
 	}

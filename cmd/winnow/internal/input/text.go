@@ -90,7 +90,8 @@ func (l *lineFeeds) Read(p []byte) (int, error) {
 	kept, afterCR := 0, l.afterCR
 	for _, b := range p[:n] {
 		skip := afterCR && b == '\n'
-		if afterCR = b == '\r'; afterCR {
+		afterCR = b == '\r'
+		if afterCR {
 			b = '\n'
 		}
 		if !skip {
@@ -119,7 +120,8 @@ func textBlocks(r io.Reader, use func(block []byte) error) error {
 
 func notText(block []byte, number int) error {
 	for line := range bytes.Lines(block) {
-		if block = line; !isText(line) {
+		block = line
+		if !isText(line) {
 			break
 		}
 		number++

@@ -89,7 +89,8 @@ func (l *loader) add(ctx context.Context, items [][]byte) error {
 
 func (l *loader) receive() error {
 	added := l.added
-	if l.added = added[:0]; len(added) == 0 {
+	l.added = added[:0]
+	if len(added) == 0 {
 		return nil
 	}
 	var refusal *remote.Refusal

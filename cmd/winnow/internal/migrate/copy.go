@@ -64,7 +64,8 @@ func (j *job) migrate(ctx context.Context, f filterKey) (o outcome) {
 		}
 	}
 	for range attempts {
-		if o.err = j.checkVacant(ctx, f); o.err == nil {
+		o.err = j.checkVacant(ctx, f)
+		if o.err == nil {
 			o = j.copy(ctx, f)
 		}
 		if !errors.Is(o.err, errChanged) && !refusedWith(o.err, "start again") {
@@ -123,7 +124,8 @@ func (d database) load(ctx context.Context, family, temporary string, c chunk) e
 	pipe.PExpire(ctx, temporary, temporaryLife)
 	_, err := pipe.Exec(ctx)
 	if isRefusal(loaded.Err()) {
-		if err = loaded.Err(); !d.server.winnow && dump.IsOwn(c.iterator, c.data) {
+		err = loaded.Err()
+		if !d.server.winnow && dump.IsOwn(c.iterator, c.data) {
 			return errNoLayout
 		}
 	}

@@ -120,7 +120,8 @@ func (j *job) copyAll(ctx context.Context, filters []filterKey) error {
 	var group sync.WaitGroup
 	slots := make(chan struct{}, workers)
 	for _, f := range filters {
-		if slots <- struct{}{}; ctx.Err() != nil {
+		slots <- struct{}{}
+		if ctx.Err() != nil {
 			break
 		}
 		group.Go(func() {

@@ -40,7 +40,8 @@ func (d database) read(ctx context.Context, key filterKey, take func(chunk) erro
 	// RedisBloom does not notice when a write moves a fingerprint into a part that was already sent.
 	var failure error
 	err := d.Watch(ctx, func(tx *redis.Tx) (err error) {
-		if failure = (reader{d, tx.Process, key, take}).all(ctx); failure == nil {
+		failure = (reader{d, tx.Process, key, take}).all(ctx)
+		if failure == nil {
 			_, err = tx.TxPipelined(ctx, func(pipe redis.Pipeliner) error { return pipe.Ping(ctx).Err() })
 		}
 		return err

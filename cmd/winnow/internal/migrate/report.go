@@ -56,7 +56,8 @@ func (r *Report) notFilter(key filterKey, typeName string) {
 		r.others[typeName] = new(sample)
 	}
 	s := r.others[typeName]
-	if s.count++; s.count <= maxExamples {
+	s.count++
+	if s.count <= maxExamples {
 		s.names = append(s.names, key.String())
 	}
 }

@@ -102,7 +102,8 @@ func (d database) scan(ctx context.Context, match string, visit func(names []str
 		if err == nil && len(names) > 0 {
 			err = visit(names)
 		}
-		if cursor = next; err != nil || cursor == 0 {
+		cursor = next
+		if err != nil || cursor == 0 {
 			return d.explain(err)
 		}
 	}
@@ -148,7 +149,8 @@ func (d database) types(ctx context.Context, names []string) ([]string, error) {
 func (d database) deadline(ctx context.Context, name string) (int64, error) {
 	at, err := d.Do(ctx, "PEXPIRETIME", name).Int64()
 	if refusedWith(err, "unknown command") { // before Redis 7
-		if at, err = d.Do(ctx, "PTTL", name).Int64(); at >= 0 {
+		at, err = d.Do(ctx, "PTTL", name).Int64()
+		if at >= 0 {
 			at += time.Now().UnixMilli()
 		}
 	}

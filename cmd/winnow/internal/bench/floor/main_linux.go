@@ -72,7 +72,8 @@ func (c *client) serve(fd int) (open bool) {
 	}
 	in, size := c.input[:len(c.input)+n], 1
 	for out.Buf = out.Buf[:0]; size > 0 && err == nil; in = in[size:] {
-		if args, size, err = c.parser.Next(in, args); size > 0 && len(args) > 0 {
+		args, size, err = c.parser.Next(in, args)
+		if size > 0 && len(args) > 0 {
 			size *= answer(args, in, size)
 		}
 	}
