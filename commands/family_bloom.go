@@ -55,9 +55,11 @@ type bloomOptions struct {
 }
 
 func (o *bloomOptions) parseFlag(name []byte) (known bool) {
-	known = is(name, "NONSCALING")
-	o.nonScaling = o.nonScaling || known
-	return known
+	if !is(name, "NONSCALING") {
+		return false
+	}
+	o.nonScaling = true
+	return true
 }
 
 // parseShared reads an option that BF.RESERVE and BF.INSERT read alike.
@@ -107,17 +109,17 @@ func (o *bloomOptions) open(c *Runner, key []byte) (*store.Entry, filter.Standar
 
 func bfReserve(c *Runner, args [][]byte) error {
 	var o bloomOptions
-	err := o.parseReserve(args[2], args[3], args[4:])
-	if err == nil {
-		err = requireAbsent(c, args[1], filter.StandardName)
+	if err := o.parseReserve(args[2], args[3], args[4:]); err != nil {
+		return err
 	}
-	if err == nil {
-		_, _, err = o.create(c, args[1], config.Template{})
+	if err := requireAbsent(c, args[1], filter.StandardName); err != nil {
+		return err
 	}
-	if err == nil {
-		c.out.OK()
+	if _, _, err := o.create(c, args[1], config.Template{}); err != nil {
+		return err
 	}
-	return err
+	c.out.OK()
+	return nil
 }
 
 func (o *bloomOptions) parseReserve(rateArg, capacityArg []byte, rest [][]byte) error {
@@ -133,9 +135,10 @@ func (o *bloomOptions) parseReserve(rateArg, capacityArg []byte, rest [][]byte) 
 	case capacity < 1 || capacity > maxCapacity:
 		return fmt.Errorf("capacity must be in the range [1, %d]", maxCapacity)
 	}
-	o.rate, o.capacity = option[float64]{rate, true}, option[uint64]{uint64(capacity), true}
+	o.rate = option[float64]{value: rate, given: true}
+	o.capacity = option[uint64]{value: uint64(capacity), given: true}
 	for ; len(rest) > 0; rest = rest[1:] {
-		if o.parseFlag(rest[0]) {
+		if known := o.parseFlag(rest[0]); known {
 			continue
 		}
 		if err := o.parseReservePair(rest); err != nil {
@@ -147,14 +150,16 @@ func (o *bloomOptions) parseReserve(rateArg, capacityArg []byte, rest [][]byte) 
 }
 
 func (o *bloomOptions) parseReservePair(args [][]byte) error {
-	name, arg := args[0], []byte(nil)
+	name := args[0]
+	var arg []byte
 	if len(args) > 1 {
 		arg = args[1]
 	}
 	if known, err := o.parseShared(name, arg); known {
 		return err
 	}
-	switch n, ok := resp.ParseInt(arg); {
+	n, ok := resp.ParseInt(arg)
+	switch {
 	case !is(name, "EXPANSION"):
 		return errUnknownOption(name)
 	case len(args) == 1:
@@ -173,10 +178,10 @@ func errUnknownOption(name []byte) error { return fmt.Errorf("unknown option '%s
 func bfInsert(c *Runner, args [][]byte) error {
 	var o bloomOptions
 	items, err := o.parseInsert(args[2:], o.parseFlag, o.parseInsertPair)
-	if err == nil {
-		err = o.check()
-	}
 	if err != nil {
+		return err
+	}
+	if err := o.check(); err != nil {
 		return err
 	}
 	return o.addAll(c, args[1], items)
@@ -186,7 +191,8 @@ func (o *bloomOptions) parseInsertPair(name, arg []byte) error {
 	if known, err := o.parseShared(name, arg); known {
 		return err
 	}
-	switch n, ok := resp.ParseInt(arg); {
+	n, ok := resp.ParseInt(arg)
+	switch {
 	case is(name, "ERROR"):
 		return o.parseRate(arg)
 	case is(name, "CAPACITY"):
@@ -205,7 +211,8 @@ func (o *bloomOptions) parseInsertPair(name, arg []byte) error {
 
 func bfMAdd(c *Runner, args [][]byte) error { return new(bloomOptions).addAll(c, args[1], args[2:]) }
 
-// addAll answers with an array, which ends with an error at the first item that does not fit.
+// addAll adds items and answers with an array. If an item does not fit, its error is
+// the last element, and the items after it are not tried.
 func (o *bloomOptions) addAll(c *Runner, key []byte, items [][]byte) error {
 	e, f, err := o.open(c, key)
 	if err != nil {
@@ -220,6 +227,7 @@ func (o *bloomOptions) addAll(c *Runner, key []byte, items [][]byte) error {
 	return nil
 }
 
+// bloomRefusal puts the refusal of a full filter in RedisBloom's words.
 func bloomRefusal(err error) error {
 	if errors.Is(err, filter.ErrFull) {
 		return replyError("ERR non scaling filter is full")
@@ -227,9 +235,14 @@ func bloomRefusal(err error) error {
 	return err
 }
 
+// bfAdd runs a batch of BF.ADD commands, one for each item. So a refused item does
+// not stop those after it.
 func bfAdd(c *Runner, key []byte, items [][]byte) error {
 	e, f, err := new(bloomOptions).open(c, key)
-	for err == nil && len(items) > 0 {
+	if err != nil {
+		return err
+	}
+	for len(items) > 0 {
 		added, refusal := c.addNew(e, f, items)
 		c.out.Bools(added...)
 		items = items[len(added):]
@@ -238,7 +251,7 @@ func bfAdd(c *Runner, key []byte, items [][]byte) error {
 			items = items[1:]
 		}
 	}
-	return err
+	return nil
 }
 
 func bfExists(c *Runner, key []byte, items [][]byte) error {
@@ -258,7 +271,8 @@ func bfClear(c *Runner, args [][]byte) error {
 }
 
 func bfCard(c *Runner, args [][]byte) error {
-	switch e, f, err := standardFilter(c, args[1], nil); {
+	e, f, err := standardFilter(c, args[1], nil)
+	switch {
 	case err != nil:
 		return err
 	case e == nil:
@@ -293,7 +307,8 @@ func bfInfo(c *Runner, args [][]byte) error {
 	return nil
 }
 
-// writeBloomInfo leaves out the name of a lone field in RESP2, and writes no expansion as a null.
+// writeBloomInfo writes fields as RedisBloom does: in RESP2 a lone field has no name,
+// and the expansion of a filter that never grows is a null.
 func writeBloomInfo(w *resp.Writer, fields []field) {
 	withNames := len(fields) > 1 || w.V3
 	if withNames {

@@ -45,12 +45,15 @@ func mergeSources(c *Runner, keys [][]byte, dest *store.Entry) (sources []*store
 			return nil, nil, err
 		}
 		if !seen[e] {
-			seen[e], sources, filters = true, append(sources, e), append(filters, f)
+			seen[e] = true
+			sources = append(sources, e)
+			filters = append(filters, f)
 		}
 	}
 	return sources, filters, nil
 }
 
+// mergeable looks up a filter, and refuses the kinds that cannot be merged.
 func mergeable(c *Runner, key []byte, ifAbsent error) (*store.Entry, *bloom.Filter, error) {
 	e, f, err := standardFilter(c, key, ifAbsent)
 	if e == nil || err != nil {
@@ -65,6 +68,8 @@ func mergeable(c *Runner, key []byte, ifAbsent error) (*store.Entry, *bloom.Filt
 	return nil, nil, errors.New("cannot merge a filter imported from RedisBloom: it has a different shape")
 }
 
+// mergeIntoNew creates the destination as an empty filter with the settings of the
+// first source, and merges into it. If that fails, it deletes the destination again.
 func mergeIntoNew(c *Runner, key, plan []byte, sources []*store.Entry) error {
 	var size int64
 	for _, e := range sources {

@@ -22,7 +22,8 @@ const (
 	errHalfLoaded      replyError = "ERR the filter is not fully loaded: send the rest of its chunks, or DEL it"
 )
 
-// lookupFilter is lookup for the family of filters that TYPE calls name.
+// lookupFilter finds a filter of the family that TYPE calls name. It is like lookup,
+// but has an error of its own for a filter whose chunks are still being loaded.
 func lookupFilter[F filter.Filter](c *Runner, key []byte, name string, ifAbsent error) (*store.Entry, F, error) {
 	e, f, err := lookup[F](c, key, ifAbsent)
 	if err != nil && e != nil {
@@ -33,7 +34,8 @@ func lookupFilter[F filter.Filter](c *Runner, key []byte, name string, ifAbsent 
 	return e, f, err
 }
 
-// openFilter returns the filter to add to. It has create make one that is absent, if the options and settings allow.
+// openFilter returns the filter to add to. If the key is absent, and the options and
+// the server's settings allow a new filter, it calls create.
 func openFilter[F filter.Filter](
 	c *Runner, key []byte, name string, o *filterOptions, create func(*Runner, []byte, config.Template) (*store.Entry, F, error),
 ) (*store.Entry, F, error) {
@@ -68,8 +70,8 @@ func writeContains[F filter.Filter](c *Runner, key []byte, name string, items []
 	return nil
 }
 
-// addNew adds the items that a filter does not report, and tells which those
-// were, up to the first that it refuses.
+// addNew adds the items that a filter does not report yet. added tells for each item
+// whether it was new. If the filter refuses an item, added ends before that item.
 func (c *Runner) addNew(e *store.Entry, f filter.Filter, items [][]byte) (added []bool, err error) {
 	added = c.results(len(items))
 	c.tx.Update(e, func(edit *value.Edit) {
@@ -80,7 +82,8 @@ func (c *Runner) addNew(e *store.Entry, f filter.Filter, items [][]byte) (added 
 	return added, err
 }
 
-// clearFilter works at the memory limit too, since it leaves the filter no larger.
+// clearFilter replaces a filter by an empty one. It works at the memory limit too,
+// since the empty one is no larger.
 func clearFilter[F filter.Filter](c *Runner, key []byte, name string) error {
 	e, f, err := lookupFilter[F](c, key, name, errNotFound)
 	if err != nil {
@@ -89,9 +92,10 @@ func clearFilter[F filter.Filter](c *Runner, key []byte, name string) error {
 	pool := c.tx.Pool()
 	err = pool.WithoutLimit(func() error {
 		empty, err := f.Cleared(pool)
-		if err == nil {
-			_, err = c.put(key, empty, e.Deadline())
+		if err != nil {
+			return err
 		}
+		_, err = c.put(key, empty, e.Deadline())
 		return err
 	})
 	if err == nil {
@@ -105,8 +109,13 @@ func writeStats[F filter.Filter](c *Runner, key []byte, name string) error {
 	if err != nil {
 		return err
 	}
-	s, w := f.Summary(c.tx), &c.out
-	w.Map(7 + int(min(s.WindowMs, 1)))
+	s := f.Summary(c.tx)
+	w := &c.out
+	fields := 7
+	if s.WindowMs > 0 {
+		fields++
+	}
+	w.Map(fields)
 	w.Status("kind")
 	w.Status(s.Kind)
 	for _, count := range []field{{"items", s.Items}, {"capacity", s.Capacity}, {"layers", uint64(s.Layers)}, {"bytes", uint64(value.Size(f))}} {
@@ -126,7 +135,8 @@ func writeStats[F filter.Filter](c *Runner, key []byte, name string) error {
 
 // requireAbsent refuses to reserve a key that exists.
 func requireAbsent(c *Runner, key []byte, name string) error {
-	switch e := c.get(key); {
+	e := c.get(key)
+	switch {
 	case e == nil:
 		return nil
 	case e.Value().Type().Name != name:

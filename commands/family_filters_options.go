@@ -21,19 +21,23 @@ func (o *option[T]) set(name string, v T) error {
 	if o.given && o.value != v {
 		return fmt.Errorf("%s is given twice, with different values", name)
 	}
-	o.value, o.given = v, true
+	o.value = v
+	o.given = true
 	return nil
 }
 
 // or returns the value if it was given, and else the first of fallbacks that is not zero.
 func (o option[T]) or(fallbacks ...T) T {
+	if o.given {
+		return o.value
+	}
+	var zero T
 	for _, v := range fallbacks {
-		var zero T
-		if !o.given && v != zero {
+		if v != zero {
 			return v
 		}
 	}
-	return o.value
+	return zero
 }
 
 // filterOptions are the options that both families take for a new filter.
@@ -91,29 +95,35 @@ func (o *filterOptions) deadline(c *Runner, fallbackMs int64) int64 {
 }
 
 // parseInsert reads the options of an INSERT command and returns its items.
-// flag and pair are offered each keyword that takes no value and one value.
+// It offers each keyword that it does not know to flag, which reports whether that is
+// a keyword without a value. If not, pair gets the keyword and the argument after it.
 func (o *filterOptions) parseInsert(args [][]byte, flag func(name []byte) bool, pair func(name, arg []byte) error) (items [][]byte, _ error) {
 	for ; len(args) > 1; args = args[1:] {
-		switch name := args[0]; {
-		case is(name, "ITEMS"):
+		name := args[0]
+		if is(name, "ITEMS") {
 			return args[1:], nil
-		case is(name, "NOCREATE"):
-			o.noCreate = true
-		case !flag(name):
-			if err := pair(name, args[1]); err != nil {
-				return nil, err
-			}
-			args = args[1:]
 		}
+		if is(name, "NOCREATE") {
+			o.noCreate = true
+			continue
+		}
+		if known := flag(name); known {
+			continue
+		}
+		if err := pair(name, args[1]); err != nil {
+			return nil, err
+		}
+		args = args[1:]
 	}
 	return nil, errArity
 }
 
-// template returns the template for a filter that a first add is about to
-// create, which is empty if none matches, or why it may not be created.
+// template returns the template for a filter that a first add is about to create.
+// It is empty if none matches the key. The error says why the filter may not be created.
 func (o *filterOptions) template(c *Runner, key []byte) (config.Template, error) {
 	cfg := c.engine.host.Config()
-	switch t := cfg.Template(key); {
+	t := cfg.Template(key)
+	switch {
 	case o.noCreate:
 		return config.Template{}, errNotFound
 	case t != nil:

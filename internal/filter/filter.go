@@ -36,9 +36,10 @@ type Filter interface {
 	AddNew(items [][]byte, added []bool, clock Clock, e *value.Edit) (int, error)
 	// Cleared returns an empty filter with the same settings, at its first size.
 	Cleared(pool *slab.Pool) (value.Value, error)
-	// Summary is cheap: it reads no table.
+	// Summary describes the filter. It is cheap, because it reads no table.
 	Summary(clock Clock) Summary
-	// ErrorNow works out the false-positive rate from the real fill, sampling a large table.
+	// ErrorNow works out the false-positive rate from what the tables hold now.
+	// It reads only a sample of a large table.
 	ErrorNow(clock Clock) float64
 }
 
@@ -64,7 +65,7 @@ type Standard interface {
 	Layers() []Layer
 }
 
-// A Layer describes one table of a standard filter.
+// A Layer describes one layer of a standard filter.
 type Layer struct {
 	Bytes           int64
 	Hashes          int
@@ -75,7 +76,8 @@ type Layer struct {
 // A Counting filter stands behind the CF commands.
 type Counting interface {
 	Filter
-	// Add adds one more copy of each item. It stops like AddNew.
+	// Add adds one more copy of each item. Like AddNew, it stops at the first item
+	// that it must refuse, and returns how many came before it.
 	Add(items [][]byte, e *value.Edit) (int, error)
 	// Delete removes one copy of each item, in order, and sets deleted[i].
 	Delete(items [][]byte, deleted []bool, e *value.Edit)

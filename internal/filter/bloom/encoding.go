@@ -83,7 +83,8 @@ func readShape(r *wire.Reader) shape {
 func decodeFilter(header []byte, pool *slab.Pool) (*Filter, error) {
 	r := wire.NewReader(header)
 	settings := Settings{Error: r.Float(), Expansion: uint32(r.Count(math.MaxUint16)), Seed: r.Uint()}
-	layers, first := r.Count(MaxLayers), readShape(r)
+	layers := r.Count(MaxLayers)
+	first := readShape(r)
 	settings.Capacity = first.capacity
 	r.Require(layers > 0 && settings.Error < 1 && settings.Error >= 1.0/(1<<64))
 	var grown []shape
@@ -106,7 +107,8 @@ func decodeFilter(header []byte, pool *slab.Pool) (*Filter, error) {
 	return f, nil
 }
 
-// storedSpec keeps the geometry as it was stored, even if today's sizing differs.
+// storedSpec returns a spec equal to stored: the shared one if there is one. A filter
+// keeps the shape that it was stored with, even if new filters are sized otherwise.
 func storedSpec(stored spec) *spec {
 	if sp, err := specFor(stored.Settings); err == nil && *sp == stored {
 		return sp
@@ -114,12 +116,15 @@ func storedSpec(stored spec) *spec {
 	return new(stored)
 }
 
+// appendAdds logs that the items in the mask set went into a layer, whose count was before.
 func appendAdds(log []byte, layer int, before uint64, hashes []uint64, set uint64) []byte {
 	if set == 0 {
 		return log
 	}
-	log = wire.AppendUint(append(log, opAdd), uint64(layer))
-	log = append(wire.AppendUint(log, before), byte(bits.OnesCount64(set)))
+	log = append(log, opAdd)
+	log = wire.AppendUint(log, uint64(layer))
+	log = wire.AppendUint(log, before)
+	log = append(log, byte(bits.OnesCount64(set)))
 	for ; set != 0; set &= set - 1 {
 		log = wire.AppendWord(log, hashes[bits.TrailingZeros64(set)])
 	}
@@ -151,9 +156,11 @@ func (f *Filter) applyEntry(op byte, r *wire.Reader, pool *slab.Pool) error {
 	return wire.ErrMalformed
 }
 
-// applyAdds counts from the entry, not from the bits, some of which a snapshot may hold already.
+// applyAdds repeats an opAdd. It takes the layer's count from the entry. It cannot
+// count the items that turn a bit on, because a snapshot may hold their bits already.
 func (f *Filter) applyAdds(r *wire.Reader) error {
-	l, before := f.layer(r.Count(f.layerCount()-1)), r.Uint()
+	l := f.layer(r.Count(f.layerCount() - 1))
+	before := r.Uint()
 	var buf [group]uint64
 	hashes := buf[:r.Count(group)]
 	for i := range hashes {

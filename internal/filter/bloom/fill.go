@@ -8,10 +8,11 @@ import (
 // sampleLines is the most lines that an estimate of the error reads: 4 MiB of them.
 const sampleLines = 1 << 16
 
-// A fill counts a layer's lines by how many of their bits are on. A flat layer is one line.
+// A fill is a histogram of a layer's lines by how many of their bits are on.
+// A flat layer counts as one long line.
 type fill struct {
 	width int     // bits in a line
-	lines []int64 // indexed by the bits on
+	lines []int64 // lines[n] is the number of lines that have n bits on
 }
 
 // unionFill measures every stride-th line of the union of tables of one shape.
@@ -35,11 +36,12 @@ func unionFill(sh *shape, stride int, tables ...[]uint64) fill {
 	return f
 }
 
+// sampleFill measures at most sampleLines evenly spaced lines.
 func (l layer) sampleFill() fill {
 	return unionFill(l.shape, 1+l.words/lineWords/sampleLines, l.table.Words())
 }
 
-// mean returns the mean over lines of the share of bits on, to the power k.
+// mean returns the chance that k random bits of a random line are all on.
 func (f fill) mean(k int) float64 {
 	var sum, total float64
 	for ones, n := range f.lines {
@@ -57,7 +59,9 @@ func (f fill) rate(sh *shape) float64 { return math.Pow(f.mean(sh.k), float64(ma
 // items estimates how many distinct items were added, from the share of bits
 // still off (Swamidass and Baldi, 2007).
 func (f fill) items(sh *shape) float64 {
-	logOff, logMiss := math.Log1p(-f.mean(1)), float64(sh.k)*math.Log1p(-1/float64(f.width))
+	logOff := math.Log1p(-f.mean(1))
+	// This is the logarithm of the chance that an item leaves a given bit of its line off.
+	logMiss := float64(sh.k) * math.Log1p(-1/float64(f.width))
 	if sh.lines == 0 {
 		return logOff / logMiss
 	}

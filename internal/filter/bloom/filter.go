@@ -72,17 +72,21 @@ func (f *Filter) layer(i int) layer {
 	return (*f.grown)[i-1]
 }
 
-// A group is how many items are hashed, prefetched and then probed together.
-// Bit i of a mask stands for the group's i-th item.
+// group is how many items are hashed, prefetched and then probed together. A set
+// of a group's items is passed around as a mask, in which bit i stands for item i.
 const group = 64
 
+// firstN returns the mask of a group's first n items.
 func firstN(n int) (mask uint64) { return 1<<n - 1 }
 
-// hashGroup also asks for each item's first line in the newest layer, a burst
-// at a time, so that the hashing runs while memory is busy.
+// hashGroup hashes the first group of items into buf, and returns the part of buf
+// that it filled. After every few items it prefetches their first lines in the
+// newest layer, so that it hashes the next few while those lines are loading.
 func (f *Filter) hashGroup(buf *[group]uint64, items [][]byte) []uint64 {
-	hashes, l := buf[:min(len(items), group)], f.layer(f.layerCount()-1)
-	words, salt := l.table.Words(), l.salt(0)
+	hashes := buf[:min(len(items), group)]
+	newest := f.layer(f.layerCount() - 1)
+	words := newest.table.Words()
+	salt := newest.salt(0)
 	var lines [slab.Burst]int
 	for at := 0; at < len(hashes); at += slab.Burst {
 		burst := hashes[at:min(at+slab.Burst, len(hashes))]
@@ -106,13 +110,16 @@ func (f *Filter) Prefetch(item []byte) {
 		slab.Prefetch(&lineAt(words, value.Mix(value.Hash(item, f.spec.Seed)+l.salt(0)))[0])
 		return
 	}
+	// The bits of a flat layer can be anywhere in it, so load it from end to end.
 	last := len(words) - 1
 	slab.PrefetchAll(words, []int{0, last / 3, 2 * last / 3, last})
 }
 
+// unpack sets flags[i] to bit i of mask.
 func unpack(mask uint64, flags []bool) {
 	for i := range flags {
-		flags[i], mask = mask&1 != 0, mask>>1
+		flags[i] = mask&1 != 0
+		mask >>= 1
 	}
 }
 
@@ -129,12 +136,13 @@ func (f *Filter) Contains(items [][]byte, found []bool, _ filter.Clock) {
 	}
 }
 
-// probe returns the items that one of the first n layers holds. fetched says
-// that the last one's first lines have been asked for.
-func (f *Filter) probe(hashes []uint64, n int, fetched bool) (found uint64) {
+// probe returns the items that one of the first n layers holds. It asks the newest
+// of them first, which holds the most. prefetched says that the caller has already
+// prefetched each item's first line in that layer.
+func (f *Filter) probe(hashes []uint64, n int, prefetched bool) (found uint64) {
 	all := firstN(len(hashes))
 	for i := n - 1; i >= 0 && found != all; i-- {
-		found |= f.layer(i).probe(hashes, all&^found, fetched && i == n-1)
+		found |= f.layer(i).probe(hashes, all&^found, prefetched && i == n-1)
 	}
 	return found
 }
@@ -152,7 +160,8 @@ func (f *Filter) AddNew(items [][]byte, added []bool, _ filter.Clock, e *value.E
 	return len(items), nil
 }
 
-// add adds one group from hashGroup. It returns the items that were new, and how many it got through.
+// add adds one group from hashGroup, and adds layers as they fill. It returns the
+// items that were new, and how many items came before the one that it had to refuse.
 func (f *Filter) add(hashes []uint64, e *value.Edit) (fresh uint64, n int, err error) {
 	last := f.layerCount() - 1
 	pending := firstN(len(hashes)) &^ f.probe(hashes, last, false)
@@ -172,6 +181,7 @@ func (f *Filter) add(hashes []uint64, e *value.Edit) (fresh uint64, n int, err e
 	}
 }
 
+// grow adds the next layer, and logs its shape so that replay need not size it.
 func (f *Filter) grow(e *value.Edit) error {
 	n := f.layerCount()
 	switch {
@@ -187,7 +197,8 @@ func (f *Filter) grow(e *value.Edit) error {
 	if err := f.addLayer(sh, e.Pool); err != nil {
 		return err
 	}
-	e.Log = sh.append(append(e.Log, opGrow))
+	e.Log = append(e.Log, opGrow)
+	e.Log = sh.append(e.Log)
 	return nil
 }
 

@@ -33,7 +33,8 @@ func scattered(dst []byte, n uint64) []byte {
 // eachBatch gives items [from, to) to f, a few at a time.
 func (src itemSource) eachBatch(from, to uint64, f func(items [][]byte, results []bool)) {
 	size := min(to-from, 500)
-	items, results := make([][]byte, size), make([]bool, size)
+	items := make([][]byte, size)
+	results := make([]bool, size)
 	for ; from < to; from += size {
 		n := min(to-from, size)
 		for i := range n {
@@ -152,7 +153,7 @@ func bitsPerItem(t *testing.T, s Settings) float64 {
 	return 8 * float64(l.Bytes+filterOverhead) / float64(s.Capacity)
 }
 
-func TestMemory(t *testing.T) {
+func TestBitsPerItemStayWithinTheirLimits(t *testing.T) {
 	for rate := 0.01; rate > 1e-9; rate /= 1.7 {
 		for _, capacity := range []uint64{100_000, 1_234_567, 5_000_000_000} {
 			if got, limit := bitsPerItem(t, Settings{Capacity: capacity, Error: rate}), -1.06*1.44*math.Log2(rate); got > limit {
@@ -202,7 +203,9 @@ func TestBatchesAgreeWithSingleItemsAndWithReplay(t *testing.T) {
 				var was, fresh [1]bool
 				single.Contains(items[i:i+1], was[:], nil)
 				_, oneErr := single.AddNew(items[i:i+1], fresh[:], nil, newEdit())
-				if i == n && (!errors.Is(err, filter.ErrFull) || !errors.Is(oneErr, err)) || i < n && (added[i] != fresh[0] || fresh[0] == was[0]) {
+				refusalDiffers := i == n && (!errors.Is(err, filter.ErrFull) || !errors.Is(oneErr, err))
+				answerDiffers := i < n && (added[i] != fresh[0] || fresh[0] == was[0])
+				if refusalDiffers || answerDiffers {
 					t.Fatalf("seed %d, item %d of %d: batch %v %v, single %v %v, found before %v", seed, i, n, added[i], err, fresh, oneErr, was)
 				}
 			}
@@ -267,13 +270,14 @@ func TestLayoutIsPinned(t *testing.T) {
 	}
 }
 
-func TestNothingIsAllocated(t *testing.T) {
+func TestAddsAndLookupsAllocateNothing(t *testing.T) {
 	f, e := filled(t, Settings{Capacity: 1e6, Error: 0.01, Expansion: 2, Seed: 7}, nil, 0, 0), newEdit()
 	var n uint64
 	itemSource(sequential).eachBatch(0, 200, func(items [][]byte, results []bool) {
 		if allocs := testing.AllocsPerRun(20, func() {
 			n++
-			items[0], e.Log = scattered(items[0][:0], n), e.Log[:0]
+			items[0] = scattered(items[0][:0], n)
+			e.Log = e.Log[:0]
 			_, _ = f.AddNew(items, results, nil, e)
 			f.Contains(items, results, nil)
 		}); allocs != 0 {

@@ -25,12 +25,14 @@ type layer struct {
 	index int
 }
 
-// salt makes each line of each layer use a hash of its own.
+// salt returns what is added to an item's hash before it is mixed, so that each of
+// the item's lines in each layer is chosen independently.
 func (l layer) salt(lineNumber int) uint64 {
 	return uint64(l.index*maxLines+lineNumber+1) * value.Golden
 }
 
-// scramble gives bits that say nothing of the top of x, which chose the line.
+// scramble derives the positions within a line from x. The top bits of x chose the
+// line, so they are the same for all its items and cannot serve as positions.
 func scramble(x uint64) uint64 { return (x ^ x>>32) * 0xd6e8feb86659fd93 }
 
 // pick is value.Scale for an index.
@@ -51,20 +53,23 @@ func (l layer) has(hash uint64) bool {
 	return true
 }
 
-// probe returns those of the wanted items that the layer holds.
-func (l layer) probe(hashes []uint64, wanted uint64, fetched bool) (found uint64) {
+// probe returns those of the wanted items that the layer holds. prefetched says that
+// the caller has already prefetched their first lines.
+func (l layer) probe(hashes []uint64, wanted uint64, prefetched bool) (found uint64) {
 	if l.lines == 0 {
+		words := l.table.Words()
 		for ; wanted != 0; wanted &= wanted - 1 {
-			// Most of a grown filter's lookups miss its small layers, which a few bits show.
 			i := bits.TrailingZeros64(wanted)
-			if x, words := value.Mix(hashes[i]+l.salt(0)), l.table.Words(); flatHas(words, min(l.k, 4), x) && flatHas(words, l.k, x) {
+			x := value.Mix(hashes[i] + l.salt(0))
+			// Most of a grown filter's lookups miss its small layers, and four bits usually show that.
+			if flatHas(words, min(l.k, 4), x) && flatHas(words, l.k, x) {
 				found |= 1 << i
 			}
 		}
 		return found
 	}
 	for n := 0; n < l.lines && wanted != 0; n++ {
-		l.prefetch(n, hashes, wanted, fetched)
+		l.prefetch(n, hashes, wanted, prefetched)
 		wanted = probeLines(l.table.Words(), l.k, l.salt(n), hashes, wanted)
 	}
 	return wanted
@@ -100,21 +105,24 @@ func (l layer) set(hash uint64) bool {
 }
 
 // setAll turns on the wanted items' bits, and returns the items that turned any
-// on. With fetched, their first lines have been asked for.
-func (l layer) setAll(hashes []uint64, wanted uint64, fetched bool) (set uint64) {
+// on. prefetched says that the caller has already prefetched their first lines.
+func (l layer) setAll(hashes []uint64, wanted uint64, prefetched bool) (set uint64) {
 	for n := range l.lines {
-		l.prefetch(n, hashes, wanted, fetched)
+		l.prefetch(n, hashes, wanted, prefetched)
 	}
 	for n := range l.lines {
 		if !l.table.Watched() {
 			set |= setLines(l.table.Writable(0, l.words), l.k, l.salt(n), hashes, wanted)
 			continue
 		}
+		// A snapshot is saving each word that changes, so ask for one line at a time.
 		for rest := wanted; rest != 0; rest &= rest - 1 {
 			i := bits.TrailingZeros64(rest)
 			x := value.Mix(hashes[i] + l.salt(n))
 			at := lineWords * pick(x, l.words/lineWords)
-			set |= min(lineSet((*line)(l.table.Writable(at, at+lineWords)), l.k, scramble(x)), 1) << i
+			ln := (*line)(l.table.Writable(at, at+lineWords))
+			wasOff := lineSet(ln, l.k, scramble(x))
+			set |= min(wasOff, 1) << i
 		}
 	}
 	return set
@@ -123,9 +131,10 @@ func (l layer) setAll(hashes []uint64, wanted uint64, fetched bool) (set uint64)
 // cachedWords is the size up to which a layer in use is likely to be in the processor's cache.
 const cachedWords = 16 << 10
 
-// prefetch asks for the wanted items' n-th lines, unless that is needless.
-func (l layer) prefetch(n int, hashes []uint64, wanted uint64, fetchedFirst bool) {
-	if l.words > cachedWords && (n > 0 || !fetchedFirst) {
+// prefetch starts to load the wanted items' n-th lines, unless the layer is small
+// enough to be cached or the caller has done so.
+func (l layer) prefetch(n int, hashes []uint64, wanted uint64, prefetchedFirst bool) {
+	if l.words > cachedWords && (n > 0 || !prefetchedFirst) {
 		prefetchLines(l.table.Words(), l.salt(n), hashes, wanted)
 	}
 }
@@ -145,6 +154,7 @@ func lineHas(ln *line, k int, positions uint64) uint64 {
 	return all
 }
 
+// lineSet turns the k positions on. It returns 0 only if they were all on already.
 func lineSet(ln *line, k int, positions uint64) (wasOff uint64) {
 	for range k {
 		word, bit := &ln[positions>>6%lineWords], uint64(1)<<(positions%64)

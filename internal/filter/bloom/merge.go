@@ -57,8 +57,9 @@ func layersAt(filters []*Filter, i int) (layers []layer, _ error) {
 	return layers, nil
 }
 
-// measureUnion returns the items in the union of layers, and its rate: 0 if it
-// is no fuller than one of them, so that a merge which adds nothing is allowed.
+// measureUnion estimates the items in the union of layers, and works out its error
+// rate. If the union is no fuller than the fullest of them, it gives the rate as 0,
+// so that a merge which adds nothing is always allowed.
 func measureUnion(layers []layer) (count uint64, rate float64) {
 	sh := layers[0].shape
 	var tables [][]uint64
@@ -75,7 +76,8 @@ func measureUnion(layers []layer) (count uint64, rate float64) {
 	if slices.Equal(union.lines, unionFill(sh, 1, fullest.table.Words()).lines) {
 		return fullest.table.Tally, 0
 	}
-	return max(uint64(min(math.Round(union.items(sh)), float64(sum))), fullest.table.Tally), union.rate(sh)
+	estimate := uint64(min(math.Round(union.items(sh)), float64(sum)))
+	return max(estimate, fullest.table.Tally), union.rate(sh)
 }
 
 // Merge implements value.Merger, with a plan from PlanMerge.
@@ -85,7 +87,8 @@ func (f *Filter) Merge(plan []byte, sources []value.Value, pool *slab.Pool) erro
 	for r.Len() > 0 {
 		counts = append(counts, r.Uint())
 	}
-	filters, longest := []*Filter{f}, f
+	filters := []*Filter{f}
+	longest := f
 	for _, v := range sources {
 		source, ok := v.(*Filter)
 		if !ok {
@@ -109,12 +112,13 @@ func (f *Filter) Merge(plan []byte, sources []value.Value, pool *slab.Pool) erro
 	}
 	for i, count := range counts {
 		layers, _ := layersAt(filters[1:], i) // checked above
-		f.layer(i).absorb(layers, count)
+		f.layer(i).unite(layers, count)
 	}
 	return nil
 }
 
-// growLike adds all the layers that only other has, or none.
+// growLike gives f an empty layer for each that only other has. If one of them does
+// not fit in memory, it adds none.
 func (f *Filter) growLike(other *Filter, pool *slab.Pool) error {
 	had := f.layerCount()
 	for i := had; i < other.layerCount(); i++ {
@@ -131,7 +135,8 @@ func (f *Filter) growLike(other *Filter, pool *slab.Pool) error {
 	return nil
 }
 
-func (l layer) absorb(others []layer, count uint64) {
+// unite turns on every bit that is on in one of others, and sets the count of items.
+func (l layer) unite(others []layer, count uint64) {
 	words := l.table.Writable(0, l.words)
 	for _, other := range others {
 		for i, word := range other.table.Words() {

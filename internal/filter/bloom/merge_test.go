@@ -54,7 +54,7 @@ func TestMergeCopiesAGrownFilterExactly(t *testing.T) {
 	}
 }
 
-func TestMergeRefusals(t *testing.T) {
+func TestMergeRefusesOtherSeedsOtherShapesAndABrokenCeiling(t *testing.T) {
 	s := Settings{Capacity: 1000, Error: 0.01, Expansion: 2}
 	for reason, other := range map[string]*Filter{
 		"seeds":   filled(t, Settings{Capacity: 1000, Error: 0.01, Expansion: 2, Seed: 1}, nil, 0, 0),

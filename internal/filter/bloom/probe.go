@@ -7,7 +7,7 @@ import (
 	"winnow/internal/value"
 )
 
-// These work on one line of each wanted item: the line that salt picks.
+// The functions in this file work on one line of each wanted item: the line that salt picks.
 
 func prefetchLines(words []uint64, salt uint64, hashes []uint64, wanted uint64) {
 	var lines [group]int
@@ -34,7 +34,8 @@ func setLinesPortable(words []uint64, k int, salt uint64, hashes []uint64, wante
 	for ; wanted != 0; wanted &= wanted - 1 {
 		i := bits.TrailingZeros64(wanted)
 		x := value.Mix(hashes[i] + salt)
-		set |= min(lineSet(lineAt(words, x), k, scramble(x)), 1) << i
+		wasOff := lineSet(lineAt(words, x), k, scramble(x))
+		set |= min(wasOff, 1) << i
 	}
 	return set
 }

@@ -46,7 +46,8 @@ type spec struct {
 	first shape
 }
 
-// recentSpecs spares most new filters the sizing and a spec of their own.
+// recentSpecs is a cache of specs by their settings. Sizing a layer is slow, and most
+// new filters have the settings of an earlier one.
 var recentSpecs [256]atomic.Pointer[spec]
 
 func recentSpec(s Settings) *atomic.Pointer[spec] {
@@ -55,15 +56,16 @@ func recentSpec(s Settings) *atomic.Pointer[spec] {
 }
 
 func specFor(s Settings) (*spec, error) {
-	slot := recentSpec(s)
-	if sp := slot.Load(); sp != nil && sp.Settings == s {
+	cached := recentSpec(s)
+	if sp := cached.Load(); sp != nil && sp.Settings == s {
 		return sp, nil
 	}
 	if s.Capacity == 0 || !(s.Error > 0 && s.Error < 1) {
 		return nil, errors.New("a filter needs a capacity above 0 and an error rate between 0 and 1")
 	}
-	// The first layer is usually the only one, so it may spend a little memory on
-	// speed: up to 5%, and less than a filter whose first layer gets half the rate.
+	// The first layer is usually the only one, so it may take up to 5% more memory in
+	// order to touch fewer lines. It must still be smaller than RedisBloom's first
+	// layer, which is sized for half the rate.
 	limit := 1.05 * textbookBits(s.budget(0))
 	if s.Expansion > 0 {
 		limit = min(limit, 0.99*textbookBits(s.Error/2))
@@ -76,7 +78,7 @@ func specFor(s Settings) (*spec, error) {
 		return nil, err
 	}
 	sp := &spec{Settings: s, first: first}
-	slot.Store(sp)
+	cached.Store(sp)
 	return sp, nil
 }
 
@@ -128,27 +130,33 @@ func planLayer(capacity uint64, rate, limit float64) (shape, error) {
 	return best, nil
 }
 
-// margin allows for three standard deviations between one filter's rate and the
-// mean. The share of bits that are on varies by about spread/sqrt(bits) of itself.
+// margin returns the factor by which one filter's rate may exceed the mean rate of
+// such filters: three standard deviations. The share of bits that are on has a
+// relative deviation of about spread/sqrt(bits), and each hash multiplies that in.
 func margin(spread float64, hashes int, bits float64) float64 {
 	return 1 + 3*spread*float64(hashes)/math.Sqrt(bits)
 }
 
-// planFlat uses the bound of Goel and Gupta ("Small Subset Queries and Bloom
+// planFlat returns the smallest flat layer that keeps the rate with n items, if there
+// is one. It uses the bound of Goel and Gupta ("Small Subset Queries and Bloom
 // Filters Using Ternary Associative Memories", 2010), which holds at any size.
 func planFlat(n, rate float64) (shape, bool) {
 	k := min(max(int(math.Round(-math.Log2(rate))), 1), maxFlatK)
 	for words := max(int(n*textbookBits(rate)/64), 1); words <= maxFlatWords; words++ {
 		m := 64 * float64(words)
-		if math.Pow(-math.Expm1(-float64(k)*(n+0.5)/(m-1)), float64(k))*margin(0.55, k, m) <= rate {
+		shareOn := -math.Expm1(-float64(k) * (n + 0.5) / (m - 1))
+		if math.Pow(shareOn, float64(k))*margin(0.55, k, m) <= rate {
 			return shape{words: words, k: k}, true
 		}
 	}
 	return shape{}, false
 }
 
+// planBlocked tries more and more lines for each item, until a shape keeps the rate
+// with n items within limitBits. It returns the smallest shape that it tried.
 func planBlocked(n, rate, limitBits float64) shape {
-	best, ideal := shape{words: math.MaxInt}, -math.Log2(rate)
+	best := shape{words: math.MaxInt}
+	ideal := -math.Log2(rate) // the number of bits that an item sets in an ideal Bloom filter
 	fewest := max(int(ideal/(maxK+1)), 1)
 	for lines := fewest; lines <= min(2*fewest+2, maxLines) && 64*float64(best.words) > limitBits; lines++ {
 		near := min(int(ideal)/lines, maxK)
@@ -163,12 +171,12 @@ func planBlocked(n, rate, limitBits float64) shape {
 
 // linesNeeded returns the least size at which n items keep the rate.
 func linesNeeded(n, rate float64, lines, k int) int {
-	terms := lineTerms(k)
+	summands := lineSummands(k)
 	low := int(n * textbookBits(rate) / lineBits)
 	high := 4*low + 16
 	for high-low > 1 {
 		mid := (low + high) / 2
-		p := lineRate(terms, n*float64(lines)/float64(mid))
+		p := lineRate(summands, n*float64(lines)/float64(mid))
 		if math.Pow(p, float64(lines))*margin(0.8, lines*k, float64(mid)*lineBits) <= rate {
 			high = mid
 		} else {
@@ -181,19 +189,20 @@ func linesNeeded(n, rate float64, lines, k int) int {
 // lineRate returns the chance that a probe passes a line, when the number of
 // items in a line is Poisson with that mean. The textbook formula takes every
 // line to hold the mean, and so undersizes a blocked filter.
-func lineRate(terms []term, mean float64) (rate float64) {
-	for _, t := range terms {
+func lineRate(summands []summand, mean float64) (rate float64) {
+	for _, t := range summands {
 		rate += t.weight * math.Exp(-mean*t.hit)
 	}
 	return rate
 }
 
-// The i-th term of an inclusion-exclusion over a probe's bits: i given bits are
-// all off with chance exp(-mean*hit), where hit is the chance that one item sets
-// any of them.
-type term struct{ weight, hit float64 }
+// A summand is one part of the inclusion-exclusion sum for the chance that all of a
+// probe's bits are on. In summand i, hit is the chance that one item sets any of i
+// given bits, so that they are all off with chance exp(-mean*hit).
+type summand struct{ weight, hit float64 }
 
-func lineTerms(k int) []term {
+// lineSummands returns the summands for a probe of k bits, some of which may coincide.
+func lineSummands(k int) []summand {
 	distinct := [maxK + 1]float64{1} // the chance that a probe has d distinct bits
 	for range k {
 		for d := k; d >= 1; d-- {
@@ -201,13 +210,13 @@ func lineTerms(k int) []term {
 		}
 		distinct[0] = 0
 	}
-	terms := make([]term, k+1)
+	summands := make([]summand, k+1)
 	for d, chance := range distinct[:k+1] {
 		for i := range d + 1 {
-			terms[i].weight += chance
-			terms[i].hit = 1 - math.Pow(1-float64(i)/lineBits, float64(k))
+			summands[i].weight += chance
+			summands[i].hit = 1 - math.Pow(1-float64(i)/lineBits, float64(k))
 			chance *= -float64(d-i) / float64(i+1)
 		}
 	}
-	return terms
+	return summands
 }
