@@ -16,7 +16,7 @@ import (
 func countingFamily() family {
 	const options = "[ERROR error_rate] [KIND <CUCKOO|BLOOM>] [SEED seed] [EX seconds|PX milliseconds]"
 	const insert = "key [CAPACITY capacity] [NOCREATE] " + options + " ITEMS item [item ...]"
-	return family{title: "Counting filters", group: "module", types: []*value.Type{counting.CuckooType, counting.BloomType}, commands: []command{
+	return family{title: "Counting filters", group: "module", types: counting.Types(), commands: []command{
 		{name: "cf.reserve", arity: -3, flags: writes | grows, keys: oneKey, run: cfReserve,
 			syntax:  "key capacity [BUCKETSIZE bucketsize] [MAXITERATIONS maxiterations] [EXPANSION expansion] " + options,
 			summary: "Creates a filter that can count and delete, and always holds its capacity."},

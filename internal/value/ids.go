@@ -12,6 +12,8 @@ const (
 	StandardDraftID    = 7 // a standard filter that LOADCHUNK has partly loaded
 	CountingDraftID    = 8 // a counting filter likewise
 
+	CountingBloomOverflowID = 10 // a counting Bloom filter with an overflow table
+
 	CountMinID    = 16
 	TopKID        = 17
 	HyperLogLogID = 18

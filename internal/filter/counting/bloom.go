@@ -10,7 +10,12 @@ import (
 
 const (
 	countersPerWord = 16
-	// A counter that reaches stuck has lost count, and never changes again.
+	counterMask     = 15
+	// maxCounter is the highest count. An add that would pass it goes to the
+	// overflow table instead, so every counter is exact and deletes bring it back to 0.
+	maxCounter = 14
+	// stuck marks a counter that has lost count, and never changes again. No add
+	// makes one, but filters and logs of format 1 may hold them.
 	stuck   = 15
 	maxRows = 64
 	// bloomGroup is smaller than group because an item fetches a line in every row.
@@ -33,6 +38,8 @@ func (g grid) counter(h, row uint64) (word int, shift uint64) {
 	return int(row*g.rowWords + c/countersPerWord), c % countersPerWord * 4
 }
 
+// A bloom is a counting Bloom filter. Each copy of an item is either in all of
+// the item's counters or in the overflow table, and counts toward the capacity in both.
 type bloom struct {
 	common
 	grid
@@ -68,48 +75,99 @@ func (f *bloom) each(items [][]byte, yield func(i int, h uint64) bool) {
 
 // least returns the lowest of h's counters.
 func (f *bloom) least(h uint64) uint64 {
-	words, least := f.table.Words(), uint64(stuck)
+	words := f.table.Words()
+	least := uint64(counterMask)
 	for row := uint64(0); row < f.rows && least > 0; row++ {
 		word, shift := f.counter(h, row)
-		least = min(least, words[word]>>shift&stuck)
+		least = min(least, words[word]>>shift&counterMask)
 	}
 	return least
 }
 
-// step adds delta, which is 1 or -1, to each of h's counters that is not stuck.
-func (f *bloom) step(h uint64, delta int64) {
+func (f *bloom) has(h uint64) bool { return f.least(h) > 0 || f.overflow.count(h) > 0 }
+
+// step adds delta, which is 1 or -1, to h's counters in the first rows, unless they are stuck.
+func (f *bloom) step(h, rows uint64, delta int64) {
 	words := f.table.Words()
-	for row := range f.rows {
-		if word, shift := f.counter(h, row); words[word]>>shift&stuck != stuck {
+	for row := range rows {
+		word, shift := f.counter(h, row)
+		if words[word]>>shift&counterMask != stuck {
 			f.table.Set(word, words[word]+uint64(delta)<<shift)
 		}
 	}
 }
 
-func (f *bloom) insert(h uint64) {
-	f.step(h, 1)
-	f.items = plus(f.items, 1)
+// raise adds 1 to h's counters. If one is at maxCounter, it leaves them all as they were and reports false.
+func (f *bloom) raise(h uint64) bool {
+	words := f.table.Words()
+	for row := range f.rows {
+		word, shift := f.counter(h, row)
+		count := words[word] >> shift & counterMask
+		if count < maxCounter {
+			f.table.Set(word, words[word]+1<<shift)
+		} else if count == maxCounter {
+			f.step(h, row, -1)
+			return false
+		}
+	}
+	return true
 }
 
-func (f *bloom) remove(h uint64) bool {
-	if f.least(h) == 0 {
-		return false
+// insert adds one copy of h.
+func (f *bloom) insert(h uint64, j *journal) error {
+	if f.items >= f.capacity {
+		return filter.ErrFull
 	}
-	f.step(h, -1)
-	f.items, f.deletes = less(f.items), plus(f.deletes, 1)
+	if f.raise(h) {
+		j.item(opAdd, 0, h)
+	} else if err := f.spill(h, j); err != nil {
+		return err
+	}
+	f.items = plus(f.items, 1)
+	return nil
+}
+
+// spill counts h in the overflow table, which it makes or doubles if it must.
+func (f *bloom) spill(h uint64, j *journal) error {
+	for {
+		if _, ok := f.overflow.add(h, 1); ok {
+			j.item(opSpill, 0, h)
+			return nil
+		}
+		if err := f.growOverflow(j); err != nil {
+			return err
+		}
+	}
+}
+
+// remove takes one copy of h away. It tries the overflow table first, since the
+// counters of an item that is only there belong to other items.
+func (f *bloom) remove(h uint64) bool {
+	spilled := f.overflow.remove(h)
+	if spilled == 0 {
+		if f.least(h) == 0 {
+			return false
+		}
+		f.step(h, f.rows, -1)
+	}
+	f.items = less(f.items)
+	f.deletes = plus(f.deletes, 1)
 	return true
 }
 
 // Contains implements filter.Filter.
 func (f *bloom) Contains(items [][]byte, found []bool, _ filter.Clock) {
 	f.each(items, func(i int, h uint64) bool {
-		found[i] = f.least(h) > 0
+		found[i] = f.has(h)
 		return true
 	})
 }
 
 // Count implements filter.Counting.
-func (f *bloom) Count(item []byte) uint64 { return f.least(value.Hash(item, f.seed)) }
+func (f *bloom) Count(item []byte) uint64 {
+	h := value.Hash(item, f.seed)
+	return plus(f.least(h), f.overflow.count(h))
+}
 
 // Add implements filter.Counting.
 func (f *bloom) Add(items [][]byte, e *value.Edit) (int, error) { return f.AddNew(items, nil, nil, e) }
@@ -118,14 +176,12 @@ func (f *bloom) Add(items [][]byte, e *value.Edit) (int, error) { return f.AddNe
 func (f *bloom) AddNew(items [][]byte, added []bool, _ filter.Clock, e *value.Edit) (done int, err error) {
 	j := journal{Edit: e}
 	f.each(items, func(i int, h uint64) bool {
-		wanted := added == nil || f.least(h) == 0
-		if wanted && f.items >= f.capacity {
-			err = filter.ErrFull
-			return false
-		}
+		wanted := added == nil || !f.has(h)
 		if wanted {
-			f.insert(h)
-			j.item(opAdd, 0, h)
+			err = f.insert(h, &j)
+		}
+		if err != nil {
+			return false
 		}
 		done++
 		if added != nil {
@@ -148,11 +204,14 @@ func (f *bloom) Delete(items [][]byte, deleted []bool, e *value.Edit) {
 	})
 }
 
-// Compact has no memory to give back.
+// Compact implements filter.Counting. Only the overflow table can shrink.
 func (f *bloom) Compact(e *value.Edit) {
+	j := journal{Edit: e}
 	if f.deletes > 0 {
-		f.deletes, e.Log = 0, append(e.Log, opCompact)
+		f.deletes = 0
+		j.entry(opCompact)
 	}
+	f.shrinkOverflow(&j)
 }
 
 // Summary implements filter.Filter.

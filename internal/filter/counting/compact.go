@@ -13,14 +13,7 @@ func (f *cuckoo) Compact(e *value.Edit) {
 	if f.compact(e.Pool) {
 		j.entry(opCompact)
 	}
-	var entries uint64
-	for range f.overflow.all {
-		entries++
-	}
-	if size := overflowSizeFor(entries); size < f.overflow.size() {
-		// The larger table goes on serving if this fails.
-		_ = e.Pool.WithoutLimit(func() error { return f.resizeOverflow(size, &j) })
-	}
+	f.shrinkOverflow(&j)
 }
 
 // compact drops the newest layers while the older ones have room for their

@@ -27,11 +27,16 @@ import (
 	"winnow/internal/wire"
 )
 
-// The two layouts.
+// The layouts. A counting Bloom filter is of BloomOverflowType while it has an overflow table.
 var (
 	CuckooType = &value.Type{ID: value.CuckooID, Name: filter.CountingName, Decode: decodeCuckoo}
 	BloomType  = &value.Type{ID: value.CountingBloomID, Name: filter.CountingName, Decode: decodeBloom}
+
+	BloomOverflowType = &value.Type{ID: value.CountingBloomOverflowID, Name: filter.CountingName, Decode: decodeBloomOverflow}
 )
+
+// Types returns every layout of this package.
+func Types() []*value.Type { return []*value.Type{CuckooType, BloomType, BloomOverflowType} }
 
 // A Kind chooses a layout.
 type Kind uint8
@@ -117,8 +122,10 @@ func (s Settings) plan() (plan, error) {
 
 func validRate(rate float64) bool { return rate > 0 && rate < 1 }
 
-// common is what both kinds keep beside their tables.
+// common is what both kinds have: their settings, and a table for what their own layout cannot count.
 type common struct {
+	overflow *overflow // nil until an item needs it
+
 	capacity, seed, deletes              uint64
 	rate                                 float64
 	expansion, bucketSize, maxIterations uint32
@@ -154,6 +161,7 @@ func appendUints(dst []byte, fields ...uint64) []byte {
 func (c *common) fresh() common {
 	settings := *c
 	settings.deletes = 0
+	settings.overflow = nil
 	return settings
 }
 

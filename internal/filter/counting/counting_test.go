@@ -65,14 +65,14 @@ func TestAddNewAnswersInABatchAsOneByOne(t *testing.T) {
 	}
 }
 
-func TestBloomCountersStick(t *testing.T) {
+func TestALogOfFormat1StillMakesCountersStick(t *testing.T) {
 	r, item := newRig(t, fixed(Bloom, 100, 1e-6)), []byte("again")
-	r.add(slices.Repeat([][]byte{item}, 14)...)
+	r.replayAdds(item, 14)
 	r.remove(item)
 	if r.Count(item) != 13 {
 		t.Errorf("counted %d of 13", r.Count(item))
 	}
-	r.add(slices.Repeat([][]byte{item}, 27)...)
+	r.replayAdds(item, 27)
 	r.remove(slices.Repeat([][]byte{item}, 39)...)
 	if r.Count(item) != stuck {
 		t.Errorf("counted %d, want %d", r.Count(item), stuck)

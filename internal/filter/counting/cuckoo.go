@@ -2,12 +2,10 @@ package counting
 
 import (
 	"math"
-	"math/rand/v2"
 
 	"winnow/internal/filter"
 	"winnow/internal/slab"
 	"winnow/internal/value"
-	"winnow/internal/wire"
 )
 
 // fewRepeats is how many overflow entries a full filter makes for repeats before it grows for them.
@@ -17,8 +15,7 @@ const fewRepeats = 6
 // use and the overflow entries spilled from it come to capacity<<s.
 type cuckoo struct {
 	common
-	newest   *layer
-	overflow *overflow
+	newest *layer
 }
 
 // layerAt returns nil if there is no such layer.
@@ -110,7 +107,7 @@ func (f *cuckoo) addLayer(s shape, pool *slab.Pool) error {
 // spill counts h in the overflow table, which it makes or doubles if it must.
 func (f *cuckoo) spill(from *layer, h uint64, j *journal) error {
 	for !f.countInOverflow(from, h) {
-		if err := f.resizeOverflow(max(minOverflow, 2*f.overflow.size()), j); err != nil {
+		if err := f.growOverflow(j); err != nil {
 			return err
 		}
 	}
@@ -129,25 +126,6 @@ func (f *cuckoo) countInOverflow(from *layer, h uint64) bool {
 }
 
 func (l *layer) charge(entries uint32) { l.spilled += min(entries, math.MaxUint32-l.spilled) }
-
-func (f *cuckoo) resizeOverflow(size uint64, j *journal) error {
-	salt := rand.Uint64() // seeded by the system, and not predictable
-	err := f.rebuildOverflow(size, salt, j.Pool)
-	if err == nil {
-		j.entry(opOverflow, size)
-		j.Log = wire.AppendWord(j.Log, salt)
-	}
-	return err
-}
-
-func (f *cuckoo) rebuildOverflow(size, salt uint64, pool *slab.Pool) error {
-	next, err := f.overflow.rebuilt(size, salt, pool)
-	if err == nil {
-		f.overflow.free(pool)
-		f.overflow = next
-	}
-	return err
-}
 
 // remove takes the most exact match of h: no other order is safe.
 func (f *cuckoo) remove(h uint64) bool {

@@ -37,11 +37,7 @@ func (f *cuckoo) Type() *value.Type { return CuckooType }
 
 // Overhead implements value.Value.
 func (f *cuckoo) Overhead() int64 {
-	size := cuckooBytes + layerBytes*uint64(f.newest.level+1)
-	if f.overflow != nil {
-		size += overflowBytes
-	}
-	return int64(size)
+	return int64(cuckooBytes + layerBytes*uint64(f.newest.level+1) + f.overflow.overhead())
 }
 
 // AppendTables gives the layers, oldest first, and then any overflow table.
@@ -49,38 +45,29 @@ func (f *cuckoo) AppendTables(dst []*slab.Slab) []*slab.Slab {
 	for level := range f.newest.level + 1 {
 		dst = append(dst, &f.layerAt(level).table)
 	}
-	if f.overflow != nil {
-		dst = append(dst, &f.overflow.table)
-	}
-	return dst
+	return f.overflow.appendTable(dst)
 }
 
 // AppendHeader writes, after the common fields and as varints unless marked:
 //
 //	buckets of layer 0, layers
 //	for each layer, oldest first: fingerprint width, slots in use, entries spilled
-//	size of the overflow table; unless that is 0: salt (word), entries, copies
+//	the overflow table's fields
 func (f *cuckoo) AppendHeader(dst []byte) []byte {
 	dst = appendUints(f.appendTo(dst), f.layerAt(0).buckets, uint64(f.newest.level+1))
 	for level := range f.newest.level + 1 {
 		l := f.layerAt(level)
 		dst = appendUints(dst, uint64(l.width), l.count, uint64(l.spilled))
 	}
-	dst = wire.AppendUint(dst, f.overflow.size())
-	if o := f.overflow; o != nil {
-		dst = appendUints(wire.AppendWord(dst, o.salt), o.entries, o.copies)
-	}
-	return dst
+	return f.overflow.appendTo(dst)
 }
 
 func decodeCuckoo(header []byte, pool *slab.Pool) (value.Value, error) {
 	r := wire.NewReader(header)
 	f := &cuckoo{common: readCommon(r)}
 	f.readLayers(r)
-	size := readOverflowSize(r)
-	if size > 0 {
-		f.overflow = &overflow{salt: r.Word(), entries: uint64(r.Count(int(size))), copies: uint64(r.Count(maxCount))}
-	}
+	var size uint64
+	f.overflow, size = readOverflow(r)
 	if err := r.End(); err != nil {
 		return nil, err
 	}
@@ -131,11 +118,7 @@ func (f *cuckoo) allocate(overflowSize uint64, pool *slab.Pool) error {
 }
 
 func (g grid) build(c common, pool *slab.Pool) (filter.Counting, error) {
-	return newBloom(g, c, 0, pool)
-}
-
-func newBloom(g grid, c common, items uint64, pool *slab.Pool) (filter.Counting, error) {
-	f := &bloom{common: c, grid: g, items: items}
+	f := &bloom{common: c, grid: g}
 	if err := pool.Init(&f.table, int(g.words())); err != nil {
 		return nil, err
 	}
@@ -146,29 +129,70 @@ func newBloom(g grid, c common, items uint64, pool *slab.Pool) (filter.Counting,
 func (f *bloom) Cleared(pool *slab.Pool) (value.Value, error) { return f.build(f.fresh(), pool) }
 
 // Type implements value.Value.
-func (f *bloom) Type() *value.Type { return BloomType }
+func (f *bloom) Type() *value.Type {
+	if f.overflow != nil {
+		return BloomOverflowType
+	}
+	return BloomType
+}
 
 // Overhead implements value.Value.
-func (f *bloom) Overhead() int64 { return int64(bloomBytes) }
+func (f *bloom) Overhead() int64 { return int64(bloomBytes + f.overflow.overhead()) }
 
-// AppendTables implements value.Value.
-func (f *bloom) AppendTables(dst []*slab.Slab) []*slab.Slab { return append(dst, &f.table) }
+// AppendTables gives the counters, and then any overflow table.
+func (f *bloom) AppendTables(dst []*slab.Slab) []*slab.Slab {
+	return f.overflow.appendTable(append(dst, &f.table))
+}
 
 // AppendHeader writes, after the common fields and as varints:
 //
 //	rows, words in a row, items
+//	in BloomOverflowType only: the overflow table's fields
 func (f *bloom) AppendHeader(dst []byte) []byte {
-	return appendUints(f.appendTo(dst), f.rows, f.rowWords, f.items)
+	dst = appendUints(f.appendTo(dst), f.rows, f.rowWords, f.items)
+	if f.overflow == nil {
+		return dst
+	}
+	return f.overflow.appendTo(dst)
+}
+
+// readBloom reads the fields that both types have, and returns a filter that has no tables yet.
+func readBloom(r *wire.Reader) *bloom {
+	f := &bloom{common: readCommon(r)}
+	f.rows = uint64(r.Count(maxRows))
+	f.rowWords = uint64(r.Count(slab.MaxWords))
+	f.items = uint64(r.Count(maxCount))
+	r.Require(f.words() > 0 && f.words() <= slab.MaxWords)
+	return f
 }
 
 func decodeBloom(header []byte, pool *slab.Pool) (value.Value, error) {
 	r := wire.NewReader(header)
-	c := readCommon(r)
-	g := grid{rows: uint64(r.Count(maxRows)), rowWords: uint64(r.Count(slab.MaxWords))}
-	items := uint64(r.Count(maxCount))
-	r.Require(g.words() > 0 && g.words() <= slab.MaxWords)
+	f := readBloom(r)
 	if err := r.End(); err != nil {
 		return nil, err
 	}
-	return newBloom(g, c, items, pool)
+	if err := pool.Init(&f.table, int(f.words())); err != nil {
+		return nil, err
+	}
+	return f, nil
+}
+
+func decodeBloomOverflow(header []byte, pool *slab.Pool) (value.Value, error) {
+	r := wire.NewReader(header)
+	f := readBloom(r)
+	var size uint64
+	f.overflow, size = readOverflow(r)
+	r.Require(size > 0)
+	if err := r.End(); err != nil {
+		return nil, err
+	}
+	if err := pool.Init(&f.table, int(f.words())); err != nil {
+		return nil, err
+	}
+	if err := pool.Init(&f.overflow.table, int(2*size)); err != nil {
+		pool.Free(&f.table)
+		return nil, err
+	}
+	return f, nil
 }

@@ -10,7 +10,7 @@ import (
 
 // A log is a series of entries, each starting with one of these bytes. A run
 // goes on with a layer (byte), a count from 1 to 255 (byte) and that many hashes
-// (words). A counting Bloom filter logs only the first three, with layer 0.
+// (words). A counting Bloom filter logs all but opGrow, always with layer 0.
 const (
 	opAdd      = 1 // run: place each in the layer
 	opDelete   = 2 // run, with layer 0: delete one copy of each
@@ -68,9 +68,7 @@ func (f *cuckoo) Apply(log []byte, pool *slab.Pool) (err error) {
 		case opGrow:
 			err = f.applyGrow(r, pool)
 		case opOverflow:
-			if size, salt := readOverflowSize(r), r.Word(); r.Err() == nil {
-				err = f.rebuildOverflow(size, salt, pool)
-			}
+			err = f.applyOverflow(r, pool)
 		default:
 			r.Require(false)
 		}
@@ -122,16 +120,23 @@ func (f *cuckoo) applyGrow(r *wire.Reader, pool *slab.Pool) error {
 }
 
 // Apply implements value.Value.
-func (f *bloom) Apply(log []byte, _ *slab.Pool) error {
+func (f *bloom) Apply(log []byte, pool *slab.Pool) error {
 	r := wire.NewReader(log)
 	for r.Len() > 0 {
 		op := r.Byte()
-		if op == opCompact {
+		switch op {
+		case opAdd, opDelete, opSpill:
+			r.Require(r.Byte() == 0)
+			readRun(r, func(hashes []uint64) bool { return f.applyGroup(op, hashes) })
+		case opCompact:
 			f.deletes = 0
-			continue
+		case opOverflow:
+			if err := f.applyOverflow(r, pool); err != nil {
+				return err
+			}
+		default:
+			r.Require(false)
 		}
-		r.Require((op == opAdd || op == opDelete) && r.Byte() == 0)
-		readRun(r, func(hashes []uint64) bool { return f.applyGroup(op, hashes) })
 	}
 	return r.Err()
 }
@@ -141,11 +146,25 @@ func (f *bloom) applyGroup(op byte, hashes []uint64) bool {
 		f.prefetch(h)
 	}
 	for _, h := range hashes {
-		if op == opAdd {
-			f.insert(h)
-		} else if !f.remove(h) {
+		if !f.applyItem(op, h) {
 			return false
 		}
 	}
+	return true
+}
+
+func (f *bloom) applyItem(op byte, h uint64) bool {
+	switch op {
+	case opAdd:
+		// A log of format 1 may raise a counter to stuck, so this does not stop at maxCounter.
+		f.step(h, f.rows, 1)
+	case opSpill:
+		if _, ok := f.overflow.add(h, 1); !ok {
+			return false
+		}
+	default:
+		return f.remove(h)
+	}
+	f.items = plus(f.items, 1)
 	return true
 }

@@ -16,7 +16,6 @@ type model struct {
 	universe [][]byte
 	copies   map[string]uint64
 	held     [][]byte // one element for each copy
-	most     uint64   // that Count can answer
 }
 
 func (m *model) pick() [][]byte {
@@ -65,7 +64,7 @@ func (m *model) deleteSome() {
 func (m *model) check() {
 	m.wantAll(m.held...)
 	for item, copies := range m.copies {
-		if got := m.Count([]byte(item)); got < min(copies, m.most) {
+		if got := m.Count([]byte(item)); got < copies {
 			m.t.Fatalf("Count(%x) = %d, with %d copies", item, got, copies)
 		}
 	}
@@ -105,10 +104,7 @@ func TestRandomOperationsAgainstAMultiset(t *testing.T) {
 				s.Seed = uint64(seed % 2 * seed)
 				m := model{
 					rig: newRig(t, s), random: rand.New(rand.NewPCG(uint64(seed), universe)),
-					universe: numbered(0, universe), copies: map[string]uint64{}, most: maxCount,
-				}
-				if s.Kind == Bloom {
-					m.most = stuck
+					universe: numbered(0, universe), copies: map[string]uint64{},
 				}
 				m.run(int(scaled(400)))
 			})

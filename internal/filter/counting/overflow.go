@@ -1,6 +1,8 @@
 package counting
 
 import (
+	"math/rand/v2"
+
 	"winnow/internal/slab"
 	"winnow/internal/value"
 	"winnow/internal/wire"
@@ -165,4 +167,86 @@ func (o *overflow) free(pool *slab.Pool) {
 	if o != nil {
 		pool.Free(&o.table)
 	}
+}
+
+// growOverflow makes the overflow table, or doubles it.
+func (c *common) growOverflow(j *journal) error {
+	return c.resizeOverflow(max(minOverflow, 2*c.overflow.size()), j)
+}
+
+// shrinkOverflow cuts the overflow table down to its entries, and drops it if it has none.
+func (c *common) shrinkOverflow(j *journal) {
+	var entries uint64
+	for range c.overflow.all {
+		entries++
+	}
+	if size := overflowSizeFor(entries); size < c.overflow.size() {
+		// The larger table goes on serving if this fails.
+		_ = j.Pool.WithoutLimit(func() error { return c.resizeOverflow(size, j) })
+	}
+}
+
+func (c *common) resizeOverflow(size uint64, j *journal) error {
+	salt := rand.Uint64() // seeded by the system, and not predictable
+	if err := c.rebuildOverflow(size, salt, j.Pool); err != nil {
+		return err
+	}
+	j.entry(opOverflow, size)
+	j.Log = wire.AppendWord(j.Log, salt)
+	return nil
+}
+
+// applyOverflow repeats an opOverflow entry.
+func (c *common) applyOverflow(r *wire.Reader, pool *slab.Pool) error {
+	size := readOverflowSize(r)
+	salt := r.Word()
+	if err := r.Err(); err != nil {
+		return err
+	}
+	return c.rebuildOverflow(size, salt, pool)
+}
+
+func (c *common) rebuildOverflow(size, salt uint64, pool *slab.Pool) error {
+	next, err := c.overflow.rebuilt(size, salt, pool)
+	if err != nil {
+		return err
+	}
+	c.overflow.free(pool)
+	c.overflow = next
+	return nil
+}
+
+// appendTo writes the table's part of a header, as varints unless marked:
+//
+//	size; unless that is 0: salt (word), entries, copies
+func (o *overflow) appendTo(dst []byte) []byte {
+	dst = wire.AppendUint(dst, o.size())
+	if o == nil {
+		return dst
+	}
+	return appendUints(wire.AppendWord(dst, o.salt), o.entries, o.copies)
+}
+
+// readOverflow reads what appendTo wrote. The caller gives the result a table of that size.
+func readOverflow(r *wire.Reader) (o *overflow, size uint64) {
+	size = readOverflowSize(r)
+	if size == 0 {
+		return nil, 0
+	}
+	return &overflow{salt: r.Word(), entries: uint64(r.Count(int(size))), copies: uint64(r.Count(maxCount))}, size
+}
+
+// overhead returns the bytes that o holds outside its table.
+func (o *overflow) overhead() uint64 {
+	if o == nil {
+		return 0
+	}
+	return overflowBytes
+}
+
+func (o *overflow) appendTable(dst []*slab.Slab) []*slab.Slab {
+	if o == nil {
+		return dst
+	}
+	return append(dst, &o.table)
 }
