@@ -96,7 +96,8 @@ func (w *runWriter) words(words []uint64) {
 			w.zeros += 8 * uint64(len(words))
 			return
 		}
-		w.zeros, words = w.zeros+8*uint64(zeros), words[zeros:]
+		w.zeros += 8 * uint64(zeros)
+		words = words[zeros:]
 		length := slices.Index(words, 0)
 		if length < 0 {
 			length = len(words)
@@ -107,7 +108,8 @@ func (w *runWriter) words(words []uint64) {
 }
 
 func (w *runWriter) literal(data []byte) {
-	w.out, w.zeros = wire.AppendBytes(wire.AppendUint(w.out, w.zeros), data), 0
+	w.out = wire.AppendBytes(wire.AppendUint(w.out, w.zeros), data)
+	w.zeros = 0
 }
 
 // appendRawPiece appends a piece of one run.
@@ -123,7 +125,8 @@ func (b body) readPiece(r *wire.Reader, put func(t *slab.Slab, offset int64, dat
 	r.Require(0 <= s.from && s.from < s.to && s.to <= b.size())
 	for at := s.from; at < s.to && r.Err() == nil; {
 		at += int64(r.Count(int(s.to - at)))
-		if data := r.Take(r.Count(int(s.to - at))); len(data) > 0 {
+		data := r.Take(r.Count(int(s.to - at)))
+		if len(data) > 0 {
 			i := b.table(at)
 			r.Require(b.fits(i, at, int64(len(data))))
 			if r.Err() == nil {

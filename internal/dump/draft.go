@@ -159,10 +159,12 @@ func (d *Draft) Load(iterator int64, data []byte, e *value.Edit) error {
 		return err
 	}
 	r := wire.NewReader(log[start:])
-	switch s := d.body.readPiece(r, func(*slab.Slab, int64, []byte) {}); {
-	case r.End() != nil:
+	// This first reading stores nothing, so that a refused chunk changes nothing.
+	s := d.body.readPiece(r, func(*slab.Slab, int64, []byte) {})
+	if err := r.End(); err != nil {
 		return errMisfit
-	case !d.received.hasRoomFor(s):
+	}
+	if !d.received.hasRoomFor(s) {
 		return errScattered
 	}
 	e.Log = log
@@ -174,7 +176,8 @@ func (d *Draft) appendChunk(dst []byte, iterator int64, data []byte) ([]byte, er
 	if d.id == (id{}) {
 		return d.appendRedisChunk(dst, iterator, data)
 	}
-	switch c, err := parseChunk(data); {
+	c, err := parseChunk(data)
+	switch {
 	case !IsOwn(iterator, data):
 		return nil, errOtherDump
 	case err != nil:
@@ -209,7 +212,8 @@ func (d *Draft) appendRedisChunk(dst []byte, iterator int64, data []byte) ([]byt
 func (d *Draft) Apply(log []byte, _ *slab.Pool) error {
 	r := wire.NewReader(log)
 	for r.Len() > 0 {
-		if s := d.body.readPiece(r, store); r.Err() == nil {
+		s := d.body.readPiece(r, store)
+		if r.Err() == nil {
 			d.received = d.received.with(s)
 		}
 	}

@@ -219,7 +219,7 @@ func TestEveryDamagedByteIsNoticed(t *testing.T) {
 	}
 }
 
-func TestChunksThatDoNotBelong(t *testing.T) {
+func TestChunksThatDoNotBelongAreRefused(t *testing.T) {
 	own, imported := filled(kinds["cuckoo"](100), 0, 50), filled(kinds["imported"](10), 0, 100)
 	a, other, b := dumpOf(own), dumpOf(own), dumpOf(imported)
 	d := begin(own, a[0])
@@ -243,7 +243,7 @@ func TestChunksThatDoNotBelong(t *testing.T) {
 	requireRefusal(t, d, b[0], errSecondHeader)
 }
 
-func TestBadHeaders(t *testing.T) {
+func TestBadHeadersAreRefused(t *testing.T) {
 	const typeAt = len(magic) + 2 + len(id{})
 	a := dumpOf(kinds["bloom"](1000))
 	set := func(i int, b byte) answer { return resealed(a[0], func(c []byte) []byte { c[i] = b; return c }) }

@@ -75,19 +75,24 @@ func (sc *Scanner) Scan(step Step) (next int64, data []byte, err error) {
 }
 
 func (sc *Scanner) first(step Step) (next int64, data []byte, err error) {
-	l, header := layoutOf(step.Filter), step.Filter.AppendHeader(nil)
+	l := layoutOf(step.Filter)
+	header := step.Filter.AppendHeader(nil)
 	if len(header) > maxHeader {
 		return 0, nil, fmt.Errorf("the filter's header has %d bytes, and LOADCHUNK takes %d", len(header), maxHeader)
 	}
 	s := &session{key: step.Key, client: step.Client, size: l.size()}
 	if _, imported := step.Filter.(redisbloom.Filter); !imported {
-		s.id, s.tag = newID(), ownFlag|rand.Int64N(1<<numberBits)<<positionBits
+		s.id = newID()
+		s.tag = ownFlag | rand.Int64N(1<<numberBits)<<positionBits
 		own := wire.AppendWord(append(startChunk(kindHeader, s.id), step.Filter.Type().ID), uint64(s.size))
 		header = endChunk(append(own, header...))
 	}
-	if !sc.mayCopy(s.size) {
+	if sc.mayCopy(s.size) {
+		s.source, err = copySource(step.Filter, l)
+	} else {
 		s.source = liveSource(step.Filter, l, step.Watch)
-	} else if s.source, err = copySource(step.Filter, l); err != nil {
+	}
+	if err != nil {
 		return 0, nil, err
 	}
 	s.next = s.iterator(0)

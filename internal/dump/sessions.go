@@ -19,12 +19,40 @@ const (
 )
 
 // A Scanner follows the dumps in progress. The zero Scanner is ready, and safe for concurrent use.
+//
+// A dump is a series of steps, one for each SCANDUMP. A step runs under its key's
+// read lock, and the filter may change between two steps. Steps may run at the
+// same time, even those of one dump, since a client may repeat a step on another
+// connection.
+//
+//  1. The first step encodes the header and chooses a source: a copy of a small
+//     filter, or else the live tables. Unless their bits only turn on, it also
+//     starts a Watch on the key. Then open registers the session.
+//  2. A later step calls resume, which finds the session and returns its source
+//     by value. The step reads its piece from that source without holding mu,
+//     and then calls advance.
+//  3. The step that reaches the end calls finish, which releases the source but
+//     remembers the session, so that this step too can be repeated. A step that
+//     fails calls abandon.
+//
+// mu guards the Scanner's fields, and those of a session that are marked so. The
+// order of locks is the key's lock, then mu, then any lock that Watch.Stop takes.
+// No table is read while mu is held.
+//
+// The limits or the timer may forget a session while one of its steps is reading.
+// That is safe: a source never changes, copies live until the step drops them,
+// and the key's lock keeps live tables in place. A stopped Watch reports a
+// change, so such a step can fail but cannot return bytes that were not watched.
+//
+// A dump that completes holds every item that the filter held at its first step.
+// Where bits only turn on, it may hold later items too.
 type Scanner struct {
 	mu             sync.Mutex
 	byKey          map[Key][]*session
-	running, ended list.List // of sessions, the longest idle first
-	copied, held   int64
-	timer          *time.Timer // forgets them all when no step comes to trim them
+	running, ended list.List   // of sessions, the longest idle first
+	copied         int64       // the bytes of all sessions' copies
+	held           int64       // the sum of all sessions' held
+	timer          *time.Timer // forgets every session once no step has come for idleMs
 }
 
 // A session is one dump.
@@ -36,10 +64,10 @@ type session struct {
 	held int64 // the bytes of its name, here and in a watch, and of its lists of tables
 
 	// The Scanner's lock guards these.
-	source     source // zero once the dump has ended
-	client     uint64 // that took the last step
-	last, next int64  // the iterators of the last step and its answer
-	used       int64
+	source     source        // zero once the dump has ended
+	client     uint64        // that took the last step
+	last, next int64         // the iterators of the last step and its answer
+	used       int64         // the time of the last step
 	element    *list.Element // nil once it is forgotten
 }
 
@@ -51,8 +79,9 @@ func (sc *Scanner) mayCopy(size int64) bool {
 	return size <= maxCopy && sc.copied+size <= maxCopies
 }
 
-// open takes in a new session. The same client's earlier dumps of another state
-// of the key are taken as given up, since their steps could not be told apart.
+// open registers a new session. In RedisBloom's format an iterator names no dump,
+// so open forgets the same client's earlier dumps of another state of the key:
+// their steps could not be told from those of the new one.
 func (sc *Scanner) open(s *session, now int64) {
 	sc.mu.Lock()
 	defer sc.mu.Unlock()
@@ -70,7 +99,8 @@ func (sc *Scanner) open(s *session, now int64) {
 	s.held = 2*int64(len(s.key.Name)) + 32*int64(len(s.source.layout))
 	sc.held += s.held
 	sc.byKey[s.key] = append(sc.byKey[s.key], s)
-	s.used, s.element = now, sc.running.PushBack(s)
+	s.used = now
+	s.element = sc.running.PushBack(s)
 	sc.trim(now)
 }
 
@@ -101,7 +131,9 @@ func choose(sessions []*session, step Step) (*session, error) {
 	if len(only(likely, same)) < len(likely) {
 		return nil, errInDoubt
 	}
-	// Clients that share connections may trade interchangeable dumps, but each must move one on.
+	// Clients that share connections may be served from each other's sessions if
+	// those are interchangeable. Prefer one for which this step is the next and not
+	// a repeat, so that every client's step moves some session forward.
 	return preferring(only(awaiting, same), func(s *session) bool { return s.awaits(step.Iterator, true) })[0], nil
 }
 
@@ -155,7 +187,8 @@ func (sc *Scanner) release(s *session) {
 	if s.source.watch != nil {
 		s.source.watch.Stop()
 	}
-	s.source, s.element = source{}, nil
+	s.source = source{}
+	s.element = nil
 }
 
 func (sc *Scanner) forget(s *session) {

@@ -22,9 +22,12 @@ type Watch interface {
 	Stop()
 }
 
-// A source is a filter's tables as a dump found them at its first step. It has
-// one of three ways to hold every item that they held then: copies of them; the
-// tables themselves, if their bits only turn on; or those and a watch.
+// A source is where a dump reads a filter's tables. It must give every item that
+// they held at the first step, and has three ways to do so:
+//
+//   - It keeps copies of the tables.
+//   - It reads the live tables, if their bits only turn on.
+//   - It reads the live tables, and fails once a watch says that the key has changed.
 type source struct {
 	layout layout
 	copies []*slab.Slab
@@ -34,7 +37,8 @@ type source struct {
 }
 
 func copySource(v value.Value, l layout) (source, error) {
-	s, digest := source{layout: l}, xxhash.New()
+	s := source{layout: l}
+	digest := xxhash.New()
 	pool := slab.NewPool(0) // a full server must still let its filters leave
 	for _, t := range value.Tables(v) {
 		twin, err := pool.New(t.Len())
@@ -76,7 +80,8 @@ func (s source) bodyFrom(position int64, now value.Value) (body, error) {
 	if s.changed() {
 		return body{}, errChanged
 	}
-	current, b := value.Tables(now), body{s.layout, make([]*slab.Slab, len(s.live))}
+	current := value.Tables(now)
+	b := body{s.layout, make([]*slab.Slab, len(s.live))}
 	for i := s.layout.table(position); i < len(s.live); i++ {
 		// A table that has left the value may have been unmapped.
 		b.tables[i] = s.live[i].Value()

@@ -40,7 +40,9 @@ func (all spans) appendTo(dst []byte) []byte {
 	dst = wire.AppendUint(dst, uint64(len(all)))
 	var at int64
 	for _, s := range all {
-		dst, at = wire.AppendUint(wire.AppendUint(dst, uint64(s.from-at)), uint64(s.to-s.from)), s.to
+		dst = wire.AppendUint(dst, uint64(s.from-at))
+		dst = wire.AppendUint(dst, uint64(s.to-s.from))
+		at = s.to
 	}
 	return dst
 }
@@ -52,7 +54,8 @@ func readSpans(r *wire.Reader, size int64) spans {
 		from := at + int64(r.Count(int(size-at)))
 		to := from + int64(r.Count(int(size-from)))
 		r.Require(from < to && (i == 0 || at < from))
-		all[i], at = span{from, to}, to
+		all[i] = span{from, to}
+		at = to
 	}
 	return all
 }

@@ -74,10 +74,12 @@ func newWindow(rate float64, windowMs int64, sp *spec, pool *slab.Pool) (*Window
 	return &Window{rate: rate, window: windowMs, gens: gens}, nil
 }
 
-// makeGenerations frees what it has made when it cannot make them all. It may be given nil for some.
+// makeGenerations calls next for each generation, which may return nil to skip it.
+// If one fails, it frees those that were made.
 func makeGenerations(pool *slab.Pool, next func(i int) (*Filter, error)) (gens [generations]*Filter, err error) {
 	for i := range gens {
-		if gens[i], err = next(i); err != nil {
+		gens[i], err = next(i)
+		if err != nil {
 			break
 		}
 	}
@@ -146,9 +148,12 @@ func (w *Window) replaceOldest(drop int, start int64, pool *slab.Pool) error {
 	for i, g := range gens {
 		if fresh[i] != nil {
 			value.Free(g, pool)
-			g, own[i] = fresh[i], 0
+			g = fresh[i]
+			own[i] = 0
 		}
-		w.gens[(i+drop)%generations], w.own[(i+drop)%generations] = g, own[i]
+		at := (i + drop) % generations
+		w.gens[at] = g
+		w.own[at] = own[i]
 	}
 	w.start = start
 	return nil
@@ -181,7 +186,8 @@ func (w *Window) AddNew(items [][]byte, added []bool, clock filter.Clock, e *val
 		var done int
 		hashes := w.gens[0].hashGroup(&buf, items[n:])
 		fresh, done, err = w.gens[0].add(hashes, e)
-		unpack(w.takeOver(hashes, fresh), added[n:n+done])
+		unseen := w.countInNewest(hashes, fresh)
+		unpack(unseen, added[n:n+done])
 		n += done
 	}
 	if w.own != before {
@@ -193,8 +199,9 @@ func (w *Window) AddNew(items [][]byte, added []bool, clock filter.Clock, e *val
 	return n, err
 }
 
-// takeOver counts items that entered the newest generation, and returns those that no other holds.
-func (w *Window) takeOver(hashes []uint64, fresh uint64) uint64 {
+// countInNewest moves the items that have just entered the newest generation from
+// the older ones' counts to its own. It returns those that no older one holds.
+func (w *Window) countInNewest(hashes []uint64, fresh uint64) uint64 {
 	w.own[0] += uint64(bits.OnesCount64(fresh))
 	for i := 1; i < generations && fresh != 0; i++ {
 		held := fresh & w.gens[i].probe(hashes, w.gens[i].layerCount(), false)
@@ -215,7 +222,9 @@ func (w *Window) Summary(clock filter.Clock) filter.Summary {
 	s := filter.Summary{Kind: "window", Capacity: sp.Capacity, Layers: 1, ErrorTarget: w.rate, Expansion: sp.Expansion, WindowMs: w.window}
 	for i, g := range w.live(clock) {
 		gen := g.Summary(clock)
-		s.Items, s.Capacity, s.Layers = s.Items+w.own[i], max(s.Capacity, gen.Capacity), max(s.Layers, gen.Layers)
+		s.Items += w.own[i]
+		s.Capacity = max(s.Capacity, gen.Capacity)
+		s.Layers = max(s.Layers, gen.Layers)
 	}
 	return s
 }
@@ -296,9 +305,12 @@ func decodeWindow(header []byte, pool *slab.Pool) (_ *Window, err error) {
 func (w *Window) Apply(log []byte, pool *slab.Pool) (err error) {
 	r := wire.NewReader(log)
 	for r.Len() > 0 && err == nil {
-		switch op := r.Byte(); op {
+		op := r.Byte()
+		switch op {
 		case opRotate:
-			if drop, start := r.Count(generations), readTime(r); r.Err() == nil {
+			drop := r.Count(generations)
+			start := readTime(r)
+			if r.Err() == nil {
 				err = w.rotate(drop, start, pool)
 			}
 		case opOwn:

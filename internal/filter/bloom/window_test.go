@@ -73,7 +73,7 @@ func TestWindowCountsDistinctItemsStillFound(t *testing.T) {
 
 // An item is found for a window after its last add and gone by one and a half,
 // through idle spells, restarts and a clock that jumps either way.
-func TestWindowBounds(t *testing.T) {
+func TestWindowKeepsAnItemForOneWindowAndAtMostOneAndAHalf(t *testing.T) {
 	for seed := range uint64(200) {
 		rng := rand.New(rand.NewPCG(seed, 1))
 		window := 2 + 2*rng.Int64N(3000)

@@ -82,15 +82,15 @@ func (f *cuckoo) AddNew(items [][]byte, added []bool, _ filter.Clock, e *value.E
 	}
 	var b batch
 	for at := 0; at < len(items); at += group {
-		if n, err := f.addGroup(&b, items[at:min(at+group, len(items))], from(added, at), &j); err != nil {
+		if n, err := f.addGroup(&b, items[at:min(at+group, len(items))], resultsFrom(added, at), &j); err != nil {
 			return at + n, err
 		}
 	}
 	return len(items), nil
 }
 
-// from is added[i:], or nil if added is.
-func from(added []bool, i int) []bool { return added[min(i, len(added)):] }
+// resultsFrom is added[i:], or nil if added is nil.
+func resultsFrom(added []bool, i int) []bool { return added[min(i, len(added)):] }
 
 func (f *cuckoo) addOne(h uint64, added []bool, j *journal) (err error) {
 	if added == nil {
@@ -104,10 +104,11 @@ func (f *cuckoo) addOne(h uint64, added []bool, j *journal) (err error) {
 	return err
 }
 
-// addGroup takes the common case itself. An item that repeats one earlier in
-// the group is not among the hits, but putFirst declines it.
+// addGroup stores an item itself if it is a first copy and has a free slot, and
+// leaves any other case to addOne. That covers an item that repeats an earlier
+// one of the group: the probe came too early to see it, but putFirst declines it.
 func (f *cuckoo) addGroup(b *batch, items [][]byte, added []bool, j *journal) (int, error) {
-	l := f.open()
+	l := f.layerWithRoom()
 	if l == nil {
 		l = f.newest
 	}
@@ -124,7 +125,7 @@ func (f *cuckoo) addGroup(b *batch, items [][]byte, added []bool, j *journal) (i
 		}
 		if f.room(l) > 0 && l.putFirst(b.spots[i]) {
 			j.item(opAdd, l.level, h)
-		} else if err := f.addOne(h, from(added, i), j); err != nil {
+		} else if err := f.addOne(h, resultsFrom(added, i), j); err != nil {
 			return i, err
 		}
 	}

@@ -19,13 +19,16 @@ func (f *cuckoo) Compact(e *value.Edit) {
 // compact drops the newest layers while the older ones have room for their
 // entries, and reports whether it changed anything.
 func (f *cuckoo) compact(pool *slab.Pool) (changed bool) {
-	changed, f.deletes = f.deletes > 0, 0
+	changed = f.deletes > 0
+	f.deletes = 0
 	for l := f.newest; f.fitsInOlder(l); l = f.newest {
-		if moved, emptied := f.drain(l); !emptied {
+		moved, emptied := f.drain(l)
+		if !emptied {
 			return changed || moved
 		}
-		changed, f.newest = true, l.older
-		f.newest.charge(l.spilled)
+		changed = true
+		f.newest = l.older
+		f.newest.addSpilled(l.spilled)
 		pool.Free(&l.table)
 	}
 	return changed
@@ -43,16 +46,25 @@ func (f *cuckoo) fitsInOlder(l *layer) bool {
 // place: without its hash, an entry cannot go to the overflow table.
 func (f *cuckoo) drain(l *layer) (moved, emptied bool) {
 	for s := range l.entries(l.buckets) {
-		older := l.older
-		for older != nil && (f.room(older) == 0 || !older.place(l.project(s, older), anyCopies)) {
-			older = older.older
-		}
-		if older == nil {
+		if !f.placeInOlder(l, s) {
 			return moved, false
 		}
 		moved = l.remove(s)
 	}
 	return moved, true
+}
+
+// placeInOlder stores an entry of l in the newest older layer that can take it.
+func (f *cuckoo) placeInOlder(l *layer, s spot) bool {
+	for older := l.older; older != nil; older = older.older {
+		if f.room(older) == 0 {
+			continue
+		}
+		if older.place(l.project(s, older), anyCopies) {
+			return true
+		}
+	}
+	return false
 }
 
 // entries yields the spot of each entry in the first buckets.

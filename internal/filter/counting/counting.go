@@ -169,7 +169,7 @@ func (c *common) details(buckets uint64) filter.Details {
 	return filter.Details{Buckets: buckets, Deletes: c.deletes, BucketSize: c.bucketSize, MaxIterations: c.maxIterations}
 }
 
-// plus and less change a count. They stop at its limits because a table from a
-// dump need not agree with the counts in its header.
+// plus adds two counts, and less takes 1 off a count. They stop at maxCount and
+// at 0, because a table from a dump need not agree with the counts in its header.
 func plus(a, b uint64) uint64 { return min(min(a, maxCount)+min(b, maxCount), maxCount) }
 func less(a uint64) uint64    { return max(a, 1) - 1 }

@@ -33,9 +33,9 @@ func (f *cuckoo) room(l *layer) uint64 {
 	return capacity - min(capacity, l.count+uint64(l.spilled))
 }
 
-// open returns the newest layer that is not full, or nil. Refilling older
-// layers, rather than growing, keeps memory flat under churn.
-func (f *cuckoo) open() *layer {
+// layerWithRoom returns the newest layer that is not full, or nil. Refilling
+// older layers, rather than growing, keeps memory flat under churn.
+func (f *cuckoo) layerWithRoom() *layer {
 	l := f.newest
 	for l != nil && f.room(l) == 0 {
 		l = l.older
@@ -64,7 +64,7 @@ func (f *cuckoo) Count(item []byte) uint64 {
 
 // insert adds one copy of h, wherever it belongs.
 func (f *cuckoo) insert(h uint64, j *journal) error {
-	l := f.open()
+	l := f.layerWithRoom()
 	if f.overflow.count(h) > 0 {
 		return f.spill(f.newest, h, j)
 	}
@@ -115,23 +115,25 @@ func (f *cuckoo) spill(from *layer, h uint64, j *journal) error {
 	return nil
 }
 
-// countInOverflow charges a new entry to a layer, so that a layer that cannot
-// be filled (by pairs of copies, say) still comes to be full.
+// countInOverflow counts h if the overflow table has room. A new entry counts
+// against the capacity of a layer. Items that come in pairs, say, cannot fill a
+// layer's slots, and would otherwise pour into the overflow table for ever.
 func (f *cuckoo) countInOverflow(from *layer, h uint64) bool {
 	fresh, ok := f.overflow.add(h, 1)
 	if fresh {
-		from.charge(1)
+		from.addSpilled(1)
 	}
 	return ok
 }
 
-func (l *layer) charge(entries uint32) { l.spilled += min(entries, math.MaxUint32-l.spilled) }
+func (l *layer) addSpilled(entries uint32) { l.spilled += min(entries, math.MaxUint32-l.spilled) }
 
-// remove takes the most exact match of h: no other order is safe.
+// remove takes one copy of h from the overflow table, or else from the newest
+// layer that matches. In any other order it could take an entry that another item needs.
 func (f *cuckoo) remove(h uint64) bool {
 	copies := f.overflow.remove(h)
 	if copies == 1 {
-		f.refund()
+		f.dropSpilled()
 	}
 	removed := copies > 0
 	for l := f.newest; l != nil && !removed; l = l.older {
@@ -143,8 +145,8 @@ func (f *cuckoo) remove(h uint64) bool {
 	return removed
 }
 
-// refund gives a layer back the room that an overflow entry took. Any layer will do.
-func (f *cuckoo) refund() {
+// dropSpilled gives a layer back the room that an overflow entry took. Any layer will do.
+func (f *cuckoo) dropSpilled() {
 	for l := f.newest; l != nil; l = l.older {
 		if l.spilled > 0 {
 			l.spilled--
@@ -174,19 +176,20 @@ func (f *cuckoo) Details() filter.Details { return f.details(f.layerAt(0).bucket
 func (f *cuckoo) ErrorNow(filter.Clock) float64 {
 	var rate float64
 	for l := f.newest; l != nil; l = l.older {
-		rate += l.rate(l.count) * l.novelty()
+		rate += l.rate(l.count) * l.distinctShare()
 	}
 	return min(1, rate+hashFloor(f.Summary(nil).Items))
 }
 
-// novelty returns the share of l's entries that match items which no other
-// entry, here or in an older layer, does. The first buckets are a fair sample.
-func (l *layer) novelty() float64 {
+// distinctShare returns the share of l's entries that add to the error rate.
+// Equal entries add only once, and one that an older layer also matches adds
+// nothing. The first buckets are a fair sample.
+func (l *layer) distinctShare() float64 {
 	const enoughEntries, enoughBuckets = 2048, 1 << 16
-	var entries, novel float64
+	var entries, distinct float64
 	for s := range l.entries(min(l.buckets, enoughBuckets)) {
-		if !l.shadowed(s) {
-			novel += 1 / float64(l.copies(s))
+		if !l.matchedByOlder(s) {
+			distinct += 1 / float64(l.copies(s))
 		}
 		entries++
 		if entries == enoughEntries {
@@ -196,11 +199,11 @@ func (l *layer) novelty() float64 {
 	if entries == 0 {
 		return 1
 	}
-	return novel / entries
+	return distinct / entries
 }
 
-// shadowed reports whether an older layer matches every item that s does.
-func (l *layer) shadowed(s spot) bool {
+// matchedByOlder reports whether an older layer matches every item that s does.
+func (l *layer) matchedByOlder(s spot) bool {
 	for older := l.older; older != nil; older = older.older {
 		if older.has(l.project(s, older)) {
 			return true

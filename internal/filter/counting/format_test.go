@@ -44,7 +44,7 @@ const (
 	twoItems            = "02 7b14ae47e17a843f 00 01 02 14 "
 )
 
-func TestGoldenCuckoo(t *testing.T) {
+func TestTheCuckooEncodingIsPinned(t *testing.T) {
 	r := newRig(t, growing(2, 0.01))
 	r.add([]byte("a"), []byte("b"), []byte("c"))
 	r.remove([]byte("b"))
@@ -61,7 +61,7 @@ func TestGoldenCuckoo(t *testing.T) {
 	wantHex(t, "the log of Compact", r.e.Log, "03")
 }
 
-func TestGoldenBloom(t *testing.T) {
+func TestTheBloomEncodingIsPinned(t *testing.T) {
 	s := growing(2, 0.01)
 	s.Kind = Bloom
 	r := newRig(t, s)
@@ -75,7 +75,7 @@ func TestGoldenBloom(t *testing.T) {
 }
 
 // This pins sizing, and where searches, deletes and Compact put each entry.
-func TestGoldenPlacement(t *testing.T) {
+func TestSizingAndPlacementArePinned(t *testing.T) {
 	for i, c := range []struct {
 		Settings
 		want string
@@ -95,7 +95,7 @@ func TestGoldenPlacement(t *testing.T) {
 	}
 }
 
-func TestDecodeRefuses(t *testing.T) {
+func TestMalformedHeadersAreRefused(t *testing.T) {
 	const start, salt = twoItems + "00 ", " 0100000000000000 "
 	for typ, cases := range map[*value.Type]map[string]string{
 		CuckooType: {
@@ -130,7 +130,7 @@ func TestDecodeRefuses(t *testing.T) {
 	}
 }
 
-func TestApplyRefuses(t *testing.T) {
+func TestMalformedLogsAreRefused(t *testing.T) {
 	eachKind(t, func(t *testing.T, kind Kind) {
 		for name, log := range map[string]string{
 			"an unknown op":          "07",

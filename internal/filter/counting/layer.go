@@ -158,8 +158,9 @@ func (l *layer) prefetch(bucket uint64) { slab.Prefetch(&l.table.Words()[l.start
 // burst is how many items' buckets are asked for at once.
 const burst = slab.Burst
 
-// fetch locates hashes, and starts to load both buckets of each. One in nine
-// spans two cache lines; asking for both ends costs less than a branch would.
+// fetch locates hashes, and starts to load both buckets of each. About one bucket
+// in nine spans two cache lines. Asking for both ends of every bucket costs less
+// than a branch for those would.
 func (l *layer) fetch(hashes []uint64, spots []spot) {
 	spots = spots[:len(hashes)]
 	l.locateAll(hashes, spots)
@@ -172,7 +173,8 @@ func (l *layer) fetch(hashes []uint64, spots []spot) {
 	for ; len(spots) > 0; spots = spots[min(burst, len(spots)):] {
 		n := min(burst, len(spots))
 		for i := range n {
-			a, b, e := spots[i].a*size, spots[i].b*size, (*[4]int)(ends[4*i:])
+			a, b := spots[i].a*size, spots[i].b*size
+			e := (*[4]int)(ends[4*i:])
 			e[0], e[1], e[2], e[3] = int(a/64), int(b/64), int((a+last)/64), int((b+last)/64)
 		}
 		slab.PrefetchAll(words, ends[:4*n])

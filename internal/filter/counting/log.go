@@ -23,23 +23,25 @@ const (
 // A journal appends the entries of one call to an Edit's log.
 type journal struct {
 	*value.Edit
-	run   uint16 // the op and layer of the run that ends the log, or 0
-	count int    // where its count is
+	run     uint16 // the op and layer of the run that ends the log, or 0
+	countAt int    // the index in the log of that run's count
 }
 
 // item extends the last run, or starts one.
 func (j *journal) item(op, level byte, h uint64) {
-	if run := uint16(op)<<8 | uint16(level); run != j.run || j.Log[j.count] == math.MaxUint8 {
+	if run := uint16(op)<<8 | uint16(level); run != j.run || j.Log[j.countAt] == math.MaxUint8 {
 		j.Log = append(j.Log, op, level, 0)
-		j.run, j.count = run, len(j.Log)-1
+		j.run = run
+		j.countAt = len(j.Log) - 1
 	}
-	j.Log[j.count]++
+	j.Log[j.countAt]++
 	j.Log = wire.AppendWord(j.Log, h)
 }
 
 // entry starts an entry that is not a run.
 func (j *journal) entry(op byte, fields ...uint64) {
-	j.Log, j.run = appendUints(append(j.Log, op), fields...), 0
+	j.Log = appendUints(append(j.Log, op), fields...)
+	j.run = 0
 }
 
 // readRun reads a run's count and hashes, and calls apply for a group at a time.
@@ -60,7 +62,8 @@ func readRun(r *wire.Reader, apply func(hashes []uint64) bool) {
 func (f *cuckoo) Apply(log []byte, pool *slab.Pool) (err error) {
 	r := wire.NewReader(log)
 	for r.Len() > 0 && err == nil {
-		switch op := r.Byte(); op {
+		op := r.Byte()
+		switch op {
 		case opAdd, opDelete, opSpill:
 			f.applyRun(op, r)
 		case opCompact:

@@ -118,7 +118,8 @@ func (o *overflow) remove(h uint64) uint64 {
 
 // vacate frees an entry, and moves back those that had to pass it (Knuth, volume 3, algorithm 6.4R).
 func (o *overflow) vacate(hole int) {
-	words, mask := o.table.Words(), o.table.Len()-1
+	words := o.table.Words()
+	mask := len(words) - 1
 	at := hole
 	for range len(words)/2 - 1 {
 		at = (at + 2) & mask

@@ -46,7 +46,7 @@ func (l *layer) putFirst(s spot) bool {
 	if n.anyZero(x^want, y^want) != 0 || free|freeOther == 0 {
 		return false
 	}
-	// A branch here would be a coin toss.
+	// This picks the emptier bucket without a branch, which the processor could not predict.
 	swap := uint64((bits.OnesCount64(free) - bits.OnesCount64(freeOther)) >> 63)
 	start ^= (start ^ other) & swap
 	free ^= (free ^ freeOther) & swap
@@ -59,8 +59,9 @@ func (l *layer) store(free, fp uint64) {
 	l.count++
 }
 
-// A step is a full bucket that a search has reached. Steps 0 and 1 are the new
-// entry's own; step 2+4p+j is where the entry in slot j of step p can move.
+// A step is the number of a bucket that a search has reached. The steps form a
+// tree that is kept in an array. Steps 0 and 1 are the new entry's own buckets,
+// and step 2+4p+j is the bucket to which the entry in slot j of step p can move.
 type step = uint64
 
 // displace frees a slot for s, whose buckets are full. Most searches are short,
@@ -81,7 +82,8 @@ func (l *layer) searchFar(s spot) bool {
 func (l *layer) search(s spot, steps []step) bool {
 	steps[0], steps[1] = s.a, s.b
 	for p, next := 0, 2; next < len(steps); p += 2 {
-		end := l.expand(steps, p+1, l.expand(steps, p, next))
+		end := l.expand(steps, p, next)
+		end = l.expand(steps, p+1, end)
 		for ; next < end; next++ {
 			if free, ok := l.find(steps[next], 0); ok {
 				l.shift(steps, next, free, s.fp)
@@ -110,7 +112,8 @@ func (l *layer) shift(steps []step, i int, free, fp uint64) {
 		moved := l.get(from)
 		l.flip(free, moved)
 		l.flip(from, moved)
-		i, free = parent, from
+		i = parent
+		free = from
 	}
 	l.store(free, fp)
 }

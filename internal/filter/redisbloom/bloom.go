@@ -63,7 +63,7 @@ func (f *Bloom) Overhead() int64 { return 32 + 120*int64(len(f.layers)) }
 
 func (f *Bloom) newest() *bloomLayer { return &f.layers[len(f.layers)-1] }
 
-// hash fills probes for as many items as it holds, and returns that part.
+// hash works out the probes of the first items, a batch at most, and returns them.
 func (f *Bloom) hash(items [][]byte, probes *[batch]probe) []probe {
 	items = items[:min(len(items), batch)]
 	for i, item := range items {
@@ -189,12 +189,15 @@ func (f *Bloom) Apply(log []byte, pool *slab.Pool) error {
 	for r.Len() > 0 {
 		switch r.Byte() {
 		case logSet:
-			if p, tally := (probe{r.Word(), r.Word()}), r.Uint(); r.Err() == nil {
+			p := probe{start: r.Word(), step: r.Word()}
+			tally := r.Uint()
+			if r.Err() == nil {
 				f.newest().set(p)
 				f.newest().table.Tally = tally
 			}
 		case logGrow:
-			if err := f.appendLayer(readFields[layerHeader](r.Take(layerHeaderSize)), pool); err != nil {
+			header := readFields[layerHeader](r.Take(layerHeaderSize))
+			if err := f.appendLayer(header, pool); err != nil {
 				return err
 			}
 		default:
@@ -216,7 +219,8 @@ func (f *Bloom) Summary(filter.Clock) filter.Summary {
 	s := filter.Summary{Kind: "redisbloom-bloom", Layers: len(f.layers), ErrorTarget: f.layers[0].Error}
 	if f.options&optionFixed == 0 {
 		// The first layer has half of the rate, so that the halvings sum to all of it.
-		s.Expansion, s.ErrorTarget = f.expansion, min(1, 2*s.ErrorTarget)
+		s.ErrorTarget = min(1, 2*s.ErrorTarget)
+		s.Expansion = f.expansion
 	}
 	for i := range f.layers {
 		s.Items = addCapped(s.Items, f.layers[i].table.Tally)

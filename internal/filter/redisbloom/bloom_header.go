@@ -92,7 +92,8 @@ func (f *Bloom) withTables(pool *slab.Pool) (value.Value, error) {
 		return nil, err
 	}
 	for i, t := range tables {
-		f.layers[i].table, t.Tally = t, f.layers[i].Items
+		t.Tally = f.layers[i].Items
+		f.layers[i].table = t
 	}
 	return f, nil
 }
@@ -163,7 +164,8 @@ func (l layerHeader) next(expansion uint32) (layerHeader, error) {
 		return n, filter.ErrMaxLayers
 	}
 	overflow, capacity := bits.Mul64(l.Capacity, uint64(expansion))
-	n.Capacity, n.BitsPerItem = capacity, -ln(n.Error)/ln2Squared
+	n.Capacity = capacity
+	n.BitsPerItem = -ln(n.Error) / ln2Squared
 	size := float64(capacity) * n.BitsPerItem
 	if overflow != 0 || size > 8*maxLayerBytes {
 		return n, errTooLarge

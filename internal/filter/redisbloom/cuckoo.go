@@ -14,7 +14,7 @@ import (
 // A Cuckoo is a cuckoo filter (Fan and others, 2014) that adds a layer when an
 // item finds no room.
 type Cuckoo struct {
-	header CuckooHeader  // whose Layers is not kept up
+	header CuckooHeader  // its Layers field is stale: AppendHeader takes it from layers
 	layers []cuckooLayer // oldest first
 }
 
@@ -193,9 +193,11 @@ func (f *Cuckoo) Delete(items [][]byte, deleted []bool, e *value.Edit) {
 }
 
 func (f *Cuckoo) remove(hash uint64, pool *slab.Pool) bool {
-	if l, slot := f.find(hash); !l.put(slot, free) {
+	l, slot := f.find(hash)
+	if slot < 0 {
 		return false
 	}
+	l.swap(slot, free)
 	h := &f.header
 	h.Items -= min(h.Items, 1) // a header may count fewer items than came with it
 	h.Deletes++
@@ -215,13 +217,15 @@ func (f *Cuckoo) Compact(e *value.Edit) {
 // compact drains layers, newest first, and drops the newest while it is empty.
 // Unless it is thorough, it stops at the first layer that it cannot empty.
 func (f *Cuckoo) compact(thorough bool, pool *slab.Pool) (changed bool) {
-	changed, f.header.Deletes = f.header.Deletes != 0, 0
+	changed = f.header.Deletes != 0
+	f.header.Deletes = 0
 	for i := len(f.layers) - 1; i > 0; i-- {
 		moved, empty := f.layers[i].drain(f.layers[:i])
 		changed = changed || moved
 		if empty && i == len(f.layers)-1 {
 			pool.Free(f.layers[i].table)
-			f.layers, changed = slices.Delete(f.layers, i, i+1), true
+			f.layers = slices.Delete(f.layers, i, i+1)
+			changed = true
 		} else if !empty && !thorough {
 			break
 		}
@@ -235,14 +239,18 @@ func (f *Cuckoo) Apply(log []byte, pool *slab.Pool) error {
 	for r.Len() > 0 {
 		switch r.Byte() {
 		case logInsert:
-			if hash := r.Word(); r.Err() == nil {
+			hash := r.Word()
+			if r.Err() == nil {
 				if err := f.insert(hash, pool); err != nil {
 					return err
 				}
 			}
 		case logDelete:
 			hash := r.Word()
-			r.Require(r.Err() == nil && f.remove(hash, pool))
+			if r.Err() == nil {
+				removed := f.remove(hash, pool)
+				r.Require(removed)
+			}
 		case logCompact:
 			f.compact(true, pool)
 		default:

@@ -63,8 +63,8 @@ func (h CuckooHeader) LayerSizes() ([]int64, error) {
 	return sizes, nil
 }
 
-// check insists on powers of two because a fingerprint finds its other bucket,
-// and its place in an older layer, only if every layer's buckets number one.
+// check requires every layer's number of buckets to be a power of two. Otherwise
+// a fingerprint could find neither its other bucket nor its place in an older layer.
 func (h CuckooHeader) check() error {
 	switch {
 	case bits.OnesCount64(h.Buckets) != 1:

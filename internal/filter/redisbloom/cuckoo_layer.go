@@ -64,7 +64,7 @@ func (l cuckooLayer) swap(slot int, fp byte) (old byte) {
 	return old
 }
 
-// put stores fp in a slot that was found, and reports whether one was.
+// put stores fp in the slot that a search returned. It reports false if that was -1, for none.
 func (l cuckooLayer) put(slot int, fp byte) bool {
 	if slot >= 0 {
 		l.swap(slot, fp)
@@ -96,12 +96,14 @@ func (l cuckooLayer) drain(older []cuckooLayer) (moved, empty bool) {
 	empty = true
 	for i, word := range l.table.Words() {
 		for slot := 8 * i; word != 0 && slot < l.slots(); slot, word = slot+1, word>>8 {
-			switch fp := byte(word); {
-			case fp == free:
-			case placeInAny(older, uint64(slot/l.bucketSize), fp):
+			fp := byte(word)
+			if fp == free {
+				continue
+			}
+			if placeInAny(older, uint64(slot/l.bucketSize), fp) {
 				l.swap(slot, free)
 				moved = true
-			default:
+			} else {
 				empty = false
 			}
 		}

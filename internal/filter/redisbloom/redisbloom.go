@@ -91,7 +91,8 @@ func addCapped(total, n uint64) uint64 {
 // fill returns the share of a layer's cells that are in use. Items spread
 // evenly, so the start of a large layer is a fair sample.
 func fill(t *slab.Slab, bytes int64, cellsPerByte int, used func(word uint64) int) float64 {
-	sample, count := t.Words()[:min(t.Len(), sampleWords)], 0
+	sample := t.Words()[:min(t.Len(), sampleWords)]
+	count := 0
 	for _, word := range sample {
 		count += used(word)
 	}

@@ -216,7 +216,7 @@ func requireRefusal(t *testing.T, typ *value.Type, header []byte, want string) {
 	}
 }
 
-func TestBadBloomHeaders(t *testing.T) {
+func TestBadBloomHeadersAreRefused(t *testing.T) {
 	for want, change := range map[string]func(*bloomHeader, *layerHeader){
 		"not the header":     func(h *bloomHeader, _ *layerHeader) { h.Layers = math.MaxUint32 },
 		"unknown option":     func(h *bloomHeader, _ *layerHeader) { h.Options = 21 },
@@ -238,7 +238,7 @@ func TestBadBloomHeaders(t *testing.T) {
 	}
 }
 
-func TestBadCuckooHeaders(t *testing.T) {
+func TestBadCuckooHeadersAreRefused(t *testing.T) {
 	requireRefusal(t, CuckooType, plainCuckoo[1:], "not the header")
 	for want, change := range map[string]func(*CuckooHeader){
 		"0 buckets":        func(h *CuckooHeader) { h.Buckets = 0 },
@@ -278,7 +278,7 @@ func TestErrorNowIsNearTheMeasuredRate(t *testing.T) {
 	}
 }
 
-func TestNoAllocation(t *testing.T) {
+func TestAddsAndLookupsDoNotAllocate(t *testing.T) {
 	for typ, header := range map[*value.Type][]byte{BloomType: plainBloom, CuckooType: plainCuckoo} {
 		e := &value.Edit{Pool: slab.NewPool(0), Log: make([]byte, 0, 1<<16)}
 		f, list, results := decode(t, typ, header, e.Pool), items("item-", 1, 20), make([]bool, 20)

@@ -114,7 +114,8 @@ func (s *Sketch) add(hash uint64, increment int64) (int64, error) {
 	s.total += increment
 	count = stuck
 	for row := range s.depth {
-		count = min(count, s.bump(s.place(hash, row), increment))
+		counter := s.addToCounter(s.counterIndex(hash, row), increment)
+		count = min(count, counter)
 	}
 	return count, nil
 }
@@ -122,13 +123,13 @@ func (s *Sketch) add(hash uint64, increment int64) (int64, error) {
 func (s *Sketch) estimate(hash uint64) int64 {
 	count := int64(stuck)
 	for row := range s.depth {
-		count = min(count, s.counter(s.place(hash, row)))
+		count = min(count, s.counter(s.counterIndex(hash, row)))
 	}
 	return count
 }
 
-// place returns the number of the counter that hash has in a row.
-func (s *Sketch) place(hash, row uint64) uint64 {
+// counterIndex returns the number of the counter that hash has in a row.
+func (s *Sketch) counterIndex(hash, row uint64) uint64 {
 	column := value.Scale(value.Mix(hash+row*value.Golden), s.width)
 	return row*s.width + column
 }
@@ -137,8 +138,8 @@ func (s *Sketch) counter(i uint64) int64 {
 	return int64(uint32(s.table.Words()[i/2] >> (i % 2 * 32)))
 }
 
-// bump changes counter i, unless it is stuck, and returns it.
-func (s *Sketch) bump(i uint64, increment int64) int64 {
+// addToCounter changes counter i, unless it is stuck, and returns it.
+func (s *Sketch) addToCounter(i uint64, increment int64) int64 {
 	old := s.counter(i)
 	if old == stuck {
 		return stuck
@@ -180,7 +181,9 @@ func decode(header []byte, pool *slab.Pool) (value.Value, error) {
 func (s *Sketch) Apply(log []byte, _ *slab.Pool) error {
 	r := wire.NewReader(log)
 	for r.Len() > 0 {
-		if hash, increment := r.Word(), r.Int(); r.Err() == nil {
+		hash := r.Word()
+		increment := r.Int()
+		if r.Err() == nil {
 			_, err := s.add(hash, increment)
 			r.Require(err == nil)
 		}

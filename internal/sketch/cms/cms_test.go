@@ -26,7 +26,7 @@ func holding(counts ...int64) *Sketch {
 	return s
 }
 
-func TestDimensions(t *testing.T) {
+func TestDimensionsFollowFromShareAndProbability(t *testing.T) {
 	for _, c := range []struct {
 		share, probability float64
 		width, depth       uint64
@@ -111,7 +111,7 @@ func TestAFullCounterSticks(t *testing.T) {
 	sketchtest.Must(s.Add(item(0), stuck-1, e))
 	neighbour := 1
 	for first := value.Hash(item(0), 0); ; neighbour++ {
-		if h := value.Hash(item(neighbour), 0); s.place(h, 0) == s.place(first, 0) && s.place(h, 1) != s.place(first, 1) {
+		if h := value.Hash(item(neighbour), 0); s.counterIndex(h, 0) == s.counterIndex(first, 0) && s.counterIndex(h, 1) != s.counterIndex(first, 1) {
 			break
 		}
 	}
@@ -128,7 +128,7 @@ func TestAFullCounterSticks(t *testing.T) {
 	}
 }
 
-func TestMerge(t *testing.T) {
+func TestMergeGivesTheWeightedSumOrRefuses(t *testing.T) {
 	a, b, big := holding(5, 2), holding(1, 0, 7), holding(stuck-1)
 	for _, c := range []struct {
 		sources []value.Value
@@ -164,7 +164,7 @@ func TestMergeIntoASource(t *testing.T) {
 	sketchtest.Same(t, s, holding(7, 4))
 }
 
-func TestReplay(t *testing.T) {
+func TestReplayGivesTheSameSketch(t *testing.T) {
 	s, r := newSketch(15, 3), sketchtest.Rand(2)
 	sketchtest.Replays(t, s, 200, func(e *value.Edit) {
 		for range 5 {
@@ -173,7 +173,7 @@ func TestReplay(t *testing.T) {
 	})
 }
 
-func TestGolden(t *testing.T) {
+func TestTheEncodingIsPinned(t *testing.T) {
 	s, e := newSketch(33, 3), sketchtest.NewEdit()
 	for i := range 100 {
 		sketchtest.Must(s.Add(item(i), int64(i*i), e))
@@ -183,7 +183,7 @@ func TestGolden(t *testing.T) {
 	sketchtest.Golden(t, "plan", Plan([]int64{1, -2, 1 << 40}), "5a1b00930ea25a95")
 }
 
-func TestNoAllocation(t *testing.T) {
+func TestAddsAndQueriesDoNotAllocate(t *testing.T) {
 	s, e, x := holding(), sketchtest.NewEdit(), item(0)
 	if n := testing.AllocsPerRun(100, func() { e.Log = e.Log[:0]; _, _ = s.Add(x, s.Count(x)%2+1, e) }); n != 0 {
 		t.Errorf("%v allocations", n)

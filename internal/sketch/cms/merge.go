@@ -22,35 +22,35 @@ func Plan(weights []int64) []byte {
 // Merge implements value.Merger: s becomes the weighted sum of the sources. It
 // refuses if a counter would be negative or full, or comes from one that is stuck.
 func (s *Sketch) Merge(plan []byte, sources []value.Value, _ *slab.Pool) error {
-	terms, err := s.terms(plan, sources)
+	list, err := s.weigh(plan, sources)
 	if err != nil {
 		return err
 	}
-	total, ok := terms.total()
+	total, ok := list.total()
 	for i := 0; ok && i < s.table.Len(); i++ {
-		_, ok = terms.word(i)
+		_, ok = list.word(i)
 	}
 	if !ok {
 		return ErrOverflow
 	}
 	words := s.table.Writable(0, s.table.Len())
 	for i := range words {
-		words[i], _ = terms.word(i)
+		words[i], _ = list.word(i)
 	}
 	s.total = total
 	return nil
 }
 
-// A term is one source of a merge.
-type term struct {
+// A weighted is one source of a merge, with its weight.
+type weighted struct {
 	*Sketch
 	weight int64
 }
 
-type terms []term
+type weightedSources []weighted
 
-// terms lists each source once, so that naming one many times adds no work.
-func (s *Sketch) terms(plan []byte, sources []value.Value) (terms, error) {
+// weigh lists each source once, so that naming one many times adds no work.
+func (s *Sketch) weigh(plan []byte, sources []value.Value) (weightedSources, error) {
 	r := wire.NewReader(plan)
 	weights := map[*Sketch]sum{}
 	for _, v := range sources {
@@ -60,18 +60,20 @@ func (s *Sketch) terms(plan []byte, sources []value.Value) (terms, error) {
 		}
 		weights[source] = weights[source].plus(r.Int(), 1)
 	}
-	var list terms // in any order: the sums are exact
+	var list weightedSources // in any order: the sums are exact
 	for source, w := range weights {
-		if weight := int64(w.low); w.high != weight>>63 {
+		weight := int64(w.low)
+		if w.high != weight>>63 {
 			return nil, ErrOverflow
-		} else if weight != 0 {
-			list = append(list, term{source, weight})
+		}
+		if weight != 0 {
+			list = append(list, weighted{source, weight})
 		}
 	}
 	return list, r.End()
 }
 
-func (list terms) total() (int64, bool) {
+func (list weightedSources) total() (int64, bool) {
 	total := new(big.Int)
 	for _, t := range list {
 		total.Add(total, new(big.Int).Mul(big.NewInt(t.weight), big.NewInt(t.total)))
@@ -80,7 +82,7 @@ func (list terms) total() (int64, bool) {
 }
 
 // word returns word i of the merged table.
-func (list terms) word(i int) (uint64, bool) {
+func (list weightedSources) word(i int) (uint64, bool) {
 	var low, high sum
 	for _, t := range list {
 		word := t.table.Words()[i]

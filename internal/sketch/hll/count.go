@@ -10,20 +10,20 @@ func (s *Sketch) Count() int64 {
 	}
 	count := s.count.Load()
 	if count == 0 {
-		if s.census.Load() == nil {
-			s.census.Store(takeCensus(s.table.Bytes()))
+		if s.histogram.Load() == nil {
+			s.histogram.Store(histogramOf(s.table.Bytes()))
 		}
-		count = s.census.Load().estimate()
+		count = s.histogram.Load().estimate()
 		s.count.Store(count)
 	}
 	return count
 }
 
-// A census counts the registers of each rank.
-type census [maxRank + 1]uint16
+// A histogram counts the registers of each rank.
+type histogram [maxRank + 1]uint16
 
-func takeCensus(ranks []byte) *census {
-	c := new(census)
+func histogramOf(ranks []byte) *histogram {
+	c := new(histogram)
 	for _, rank := range ranks {
 		c[min(rank, maxRank)]++
 	}
@@ -33,7 +33,7 @@ func takeCensus(ranks []byte) *census {
 // estimate is algorithm 6 of Ertl, "New cardinality estimation algorithms for
 // HyperLogLog sketches" (2017), which needs no table of biases. It leaves out
 // the term for full registers, which matters only near 2^64 items.
-func (c *census) estimate() int64 {
+func (c *histogram) estimate() int64 {
 	if c[0] == registers {
 		return 0
 	}

@@ -45,13 +45,15 @@ func (s *Sketch) AppendHeader(dst []byte) []byte {
 	dst = wire.AppendUint(append(dst, sparse), uint64(len(s.marks)))
 	var last mark
 	for _, m := range s.marks {
-		dst, last = wire.AppendUint(dst, uint64(m-last)), m
+		dst = wire.AppendUint(dst, uint64(m-last))
+		last = m
 	}
 	return dst
 }
 
 func decode(header []byte, pool *slab.Pool) (value.Value, error) {
-	r, s := wire.NewReader(header), new(Sketch)
+	r := wire.NewReader(header)
+	s := new(Sketch)
 	form := r.Byte()
 	if form != dense {
 		r.Require(form == sparse)

@@ -44,9 +44,13 @@ type Sketch struct {
 	marks []mark     // rising; nil once dense
 	table *slab.Slab // nil while sparse
 
-	// Readers fill these in. The census is made late because tables are filled after Decode.
-	census atomic.Pointer[census] // writers keep it up to date
-	count  atomic.Int64           // writers set it to 0, for unknown
+	// These two are caches for a dense sketch. Count fills them in under a shared
+	// lock, so they are atomic: readers that race compute and store equal values.
+	// A writer runs alone. It updates the histogram in place, and sets the count
+	// to 0, which means unknown. Decode cannot make the histogram, because a
+	// table is filled only after it returns.
+	histogram atomic.Pointer[histogram]
+	count     atomic.Int64
 }
 
 type mark uint32
@@ -72,7 +76,7 @@ func (s *Sketch) Add(items [][]byte, e *value.Edit) (bool, error) {
 	return len(e.Log) > logged, nil
 }
 
-// room refuses unless n more marks would fit, were they all new.
+// room returns an error if memory would run out when n marks all turn out to be new.
 func (s *Sketch) room(n int, pool *slab.Pool) error {
 	n += len(s.marks)
 	switch {
@@ -105,7 +109,8 @@ func (s *Sketch) insert(m mark, pool *slab.Pool) bool {
 		return s.raise(m.register(), m.rank())
 	}
 	i, found := slices.BinarySearch(s.marks, m)
-	switch n := len(s.marks); {
+	n := len(s.marks)
+	switch {
 	case found:
 		return false
 	case n == maxMarks:
@@ -138,7 +143,7 @@ func (s *Sketch) raise(register int, rank byte) bool {
 		return false
 	}
 	s.table.WritableBytes(register, register+1)[0] = rank
-	if c := s.census.Load(); c != nil {
+	if c := s.histogram.Load(); c != nil {
 		c[min(old, maxRank)]--
 		c[min(rank, maxRank)]++
 		s.count.Store(0)

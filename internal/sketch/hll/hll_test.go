@@ -64,8 +64,8 @@ func TestErrorOnRealItems(t *testing.T) {
 
 // drawn returns the registers that about n items leave: none of the Poisson
 // number in a register passes rank k with chance exp(-n/registers/2^k).
-func drawn(r *rand.Rand, n int) *census {
-	c := new(census)
+func drawn(r *rand.Rand, n int) *histogram {
+	c := new(histogram)
 	for range registers {
 		_, rank := math.Frexp(float64(n) / registers / r.ExpFloat64())
 		c[max(0, min(rank, maxRank))]++
@@ -94,7 +94,7 @@ func TestAHundredMillionHashes(t *testing.T) {
 	}
 }
 
-func TestSize(t *testing.T) {
+func TestSizeFollowsTheNumberOfItems(t *testing.T) {
 	for n, want := range map[int]int64{0: 48, 1: 64, 100: 560, 1000: 4144, 50_000: 16_592} {
 		if got := value.Size(holding(0, n)); got != want {
 			t.Errorf("%d items take %d bytes, want %d", n, got, want)
@@ -147,7 +147,7 @@ func TestARefusalChangesNothing(t *testing.T) {
 	}
 }
 
-func TestReplay(t *testing.T) {
+func TestReplayGivesTheSameSketch(t *testing.T) {
 	for _, mergeSize := range []int{40, 3000} {
 		s, n := new(Sketch), 0
 		sketchtest.Replays(t, s, 60, func(e *value.Edit) {
@@ -178,7 +178,7 @@ func TestReadersShareASketch(t *testing.T) {
 	readers.Wait()
 }
 
-func TestGolden(t *testing.T) {
+func TestTheEncodingIsPinned(t *testing.T) {
 	s, e := new(Sketch), sketchtest.NewEdit()
 	sketchtest.Must(s.Add(items(0, 100), e))
 	sketchtest.Golden(t, "sparse", sketchtest.State(s), "2634b526ad388481")
@@ -189,7 +189,7 @@ func TestGolden(t *testing.T) {
 	sketchtest.Golden(t, "log", e.Log, "b076d13e625e48e2")
 }
 
-func TestNoAllocation(t *testing.T) {
+func TestAddsAndQueriesDoNotAllocate(t *testing.T) {
 	s, e, batch := holding(0, 5000), sketchtest.NewEdit(), [][]byte{nil}
 	if n := testing.AllocsPerRun(100, func() {
 		e.Log, batch[0] = e.Log[:0], wire.AppendInt(batch[0][:0], s.Count())

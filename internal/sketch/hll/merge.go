@@ -28,7 +28,10 @@ func (s *Sketch) Merge(sources []*Sketch, e *value.Edit) error {
 	for _, m := range u.marks {
 		s.record(m, e)
 	}
-	if u.table != nil && s.raiseAll(u.table.Bytes(), e.Pool) {
+	if u.table == nil {
+		return nil
+	}
+	if s.raiseAll(u.table.Bytes(), e.Pool) {
 		e.Log = append(binary.LittleEndian.AppendUint32(e.Log, 0), u.table.Bytes()...)
 	}
 	return nil
@@ -36,7 +39,8 @@ func (s *Sketch) Merge(sources []*Sketch, e *value.Edit) error {
 
 // union returns a sketch that is charged to no budget, for use within one command.
 func union(sketches []*Sketch) *Sketch {
-	u, scratch := new(Sketch), slab.NewPool(0)
+	u := new(Sketch)
+	scratch := slab.NewPool(0)
 	seen := map[*Sketch]bool{} // naming a sketch many times adds no work
 	for _, s := range sketches {
 		if !seen[s] {
@@ -47,7 +51,8 @@ func union(sketches []*Sketch) *Sketch {
 	return u
 }
 
-// absorb is for a union alone: it keeps neither a census nor a set capacity.
+// absorb adds the items of source to a sketch that union is building. It is not
+// for a stored sketch: it neither updates the histogram nor follows capacityFor.
 func (s *Sketch) absorb(source *Sketch, scratch *slab.Pool) {
 	if s.table == nil && source.table == nil {
 		s.marks = mergeMarks(s.marks, source.marks)
@@ -99,7 +104,9 @@ func (s *Sketch) raiseAll(ranks []byte, pool *slab.Pool) bool {
 		s.densify(pool)
 	}
 	for register, rank := range ranks {
-		changed = s.raise(register, rank) || changed
+		if s.raise(register, rank) {
+			changed = true
+		}
 	}
 	return changed
 }

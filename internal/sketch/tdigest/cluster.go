@@ -12,12 +12,13 @@ var scratch = sync.Pool{New: func() any { return new([]node) }}
 
 // nodes yields the centroids and the buffered values, in rising order.
 func (d *Digest) nodes(yield func(node) bool) {
-	for i, j, more := 0, 0, true; more && i+j < d.centroids+d.buffered; {
-		if j == d.buffered || i < d.centroids && d.mean(i) <= d.waiting(j) {
+	i, j := 0, 0 // the next centroid, and the next buffered value
+	for more := true; more && i+j < d.centroids+d.buffered; {
+		if j == d.buffered || i < d.centroids && d.mean(i) <= d.bufferedValue(j) {
 			more = yield(node{d.mean(i), d.end(i) - d.start(i)})
 			i++
 		} else {
-			more = yield(node{d.waiting(j), 1})
+			more = yield(node{d.bufferedValue(j), 1})
 			j++
 		}
 	}
@@ -39,8 +40,8 @@ func (d *Digest) compress() {
 	scratch.Put(nodes)
 }
 
-// maxCentroids leaves room for a buffer. The limits of fits keep a digest well
-// below it, unless its table was made up.
+// maxCentroids leaves room for a buffer. The limits in fits keep a digest well
+// below it, unless its table was loaded with contents that no adds could make.
 func (d *Digest) maxCentroids() int { return d.capacity() - d.compression }
 
 // cluster joins neighbours among rising nodes, in place. The first and the last
@@ -49,13 +50,15 @@ func (d *Digest) cluster(nodes []node, total float64) []node {
 	if len(nodes) < 3 {
 		return nodes
 	}
-	out, before := nodes[:2], nodes[0].weight
+	out := nodes[:2]
+	before := nodes[0].weight // of the nodes before the last of out
 	for _, n := range nodes[2 : len(nodes)-1] {
 		last := &out[len(out)-1]
 		if weight := last.weight + n.weight; d.fits(before, weight, total) || len(out) == d.maxCentroids()-1 {
 			*last = node{between(last.mean, n.mean, n.weight/weight), weight}
 		} else {
-			out, before = append(out, n), before+last.weight
+			before += last.weight
+			out = append(out, n)
 		}
 	}
 	return append(out, nodes[len(nodes)-1])

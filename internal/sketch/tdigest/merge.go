@@ -24,10 +24,12 @@ func Gather(compression int64, sources []*Digest) (Contents, error) {
 	if err := cmp.Or(checkCompression(compression), checkSources(sources)); err != nil {
 		return Contents{}, err
 	}
-	shape, total := Digest{compression: int(compression)}, 0.0
+	shape := Digest{compression: int(compression)}
+	var total float64
 	var nodes []node
 	for i, source := range sources {
-		nodes, total = source.appendNodes(nodes), total+source.weight()
+		nodes = source.appendNodes(nodes)
+		total += source.weight()
 		// Clustering along the way bounds the memory that a merge takes.
 		if i == len(sources)-1 || len(nodes) > 1<<16+2*shape.capacity() {
 			slices.SortFunc(nodes, func(a, b node) int { return cmp.Compare(a.mean, b.mean) })
@@ -40,7 +42,8 @@ func Gather(compression int64, sources []*Digest) (Contents, error) {
 func checkSources(sources []*Digest) error {
 	nodes, weight := 0, 0.0
 	for _, source := range sources {
-		nodes, weight = nodes+source.centroids+source.buffered, weight+source.weight()
+		nodes += source.centroids + source.buffered
+		weight += source.weight()
 	}
 	switch {
 	case nodes > MaxMergeNodes:

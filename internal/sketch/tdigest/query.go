@@ -23,10 +23,10 @@ func (d *Digest) Min() float64 {
 // Max returns the greatest observation, or NaN if there is none.
 func (d *Digest) Max() float64 {
 	switch {
-	case d.centroids > 0 && (d.buffered == 0 || d.mean(d.centroids-1) > d.waiting(d.buffered-1)):
+	case d.centroids > 0 && (d.buffered == 0 || d.mean(d.centroids-1) > d.bufferedValue(d.buffered-1)):
 		return d.mean(d.centroids - 1)
 	case d.buffered > 0:
-		return d.waiting(d.buffered - 1)
+		return d.bufferedValue(d.buffered - 1)
 	default:
 		return math.NaN()
 	}
@@ -41,7 +41,7 @@ func (d *Digest) Nth(n int64) float64 { return d.valueAt(float64(n) + 0.5) }
 
 // Below estimates how many observations are less than x. One equal to x counts as a half.
 func (d *Digest) Below(x float64) float64 {
-	less := sort.Search(d.buffered, func(j int) bool { return d.waiting(j) >= x })
+	less := sort.Search(d.buffered, func(j int) bool { return d.bufferedValue(j) >= x })
 	above := d.firstAbove(x)
 	upTo := d.clusteredUpTo(x, above)
 	under := upTo
@@ -59,32 +59,35 @@ func (d *Digest) valueAt(rank float64) float64 {
 		return d.Max()
 	}
 	if d.centroids == 0 {
-		return d.waiting(int(rank))
+		return d.bufferedValue(int(rank))
 	}
 	return d.mixedAt(rank)
 }
 
-// mixedAt finds how many buffered values have begun by that rank. The answer is
-// the last of those, or else it comes from the centroids.
+// mixedAt returns the value at a rank among both the centroids and the buffer.
+// It finds n, the number of buffered values whose own ranks start at or before
+// that rank. If the last of them covers the rank, it is the answer. Otherwise
+// the answer is that of the centroids alone, n ranks lower.
 func (d *Digest) mixedAt(rank float64) float64 {
-	// None has begun that is above the centroids' own answer. In a large digest the rest have usually ended.
+	// A buffered value above the centroids' own answer cannot be among the n. In
+	// a large digest all the others usually lie wholly below the rank, which saves the search.
 	n := d.buffered
 	if n > 0 && rank < d.start(d.centroids) {
 		n = d.bufferedUpTo(d.clusteredAt(rank))
 	}
-	if x := d.clusteredAt(rank - float64(n)); n == 0 || rank >= float64(n) && x > d.waiting(n-1) {
+	if x := d.clusteredAt(rank - float64(n)); n == 0 || rank >= float64(n) && x > d.bufferedValue(n-1) {
 		return x
 	}
-	n = sort.Search(n, func(j int) bool { return d.rankOfWaiting(j) > rank })
-	if n > 0 && rank < d.rankOfWaiting(n-1)+1 {
-		return d.waiting(n - 1)
+	n = sort.Search(n, func(j int) bool { return d.rankOfBuffered(j) > rank })
+	if n > 0 && rank < d.rankOfBuffered(n-1)+1 {
+		return d.bufferedValue(n - 1)
 	}
 	return d.clusteredAt(rank - float64(n))
 }
 
-// rankOfWaiting returns where the j-th buffered value begins.
-func (d *Digest) rankOfWaiting(j int) float64 {
-	x := d.waiting(j)
+// rankOfBuffered returns where the j-th buffered value begins.
+func (d *Digest) rankOfBuffered(j int) float64 {
+	x := d.bufferedValue(j)
 	return d.clusteredUpTo(x, d.firstAbove(x)) + float64(j)
 }
 

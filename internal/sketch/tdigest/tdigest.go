@@ -109,8 +109,8 @@ func (d *Digest) start(i int) float64 {
 	return d.end(i - 1)
 }
 
-// waiting returns the j-th value of the buffer.
-func (d *Digest) waiting(j int) float64 { return d.float(2*d.centroids + j) }
+// bufferedValue returns the j-th value of the buffer.
+func (d *Digest) bufferedValue(j int) float64 { return d.float(2*d.centroids + j) }
 
 func (d *Digest) weight() float64 { return d.start(d.centroids) + float64(d.buffered) }
 
@@ -146,7 +146,7 @@ func (d *Digest) add(x float64) {
 
 // bufferedUpTo returns how many buffered values are x or less.
 func (d *Digest) bufferedUpTo(x float64) int {
-	return sort.Search(d.buffered, func(j int) bool { return d.waiting(j) > x })
+	return sort.Search(d.buffered, func(j int) bool { return d.bufferedValue(j) > x })
 }
 
 // Type implements value.Value.
@@ -167,10 +167,12 @@ func (d *Digest) AppendHeader(dst []byte) []byte {
 func decode(header []byte, pool *slab.Pool) (value.Value, error) {
 	r := wire.NewReader(header)
 	shape := Digest{compression: r.Count(MaxCompression)}
-	centroids, buffered, compressions := r.Count(shape.maxCentroids()), r.Count(maxBuffered-1), r.Uint()
+	centroids := r.Count(shape.maxCentroids())
+	buffered := r.Count(maxBuffered - 1)
+	compressions := r.Uint()
 	r.Require(centroids+buffered < shape.capacity())
-	if r.End() != nil {
-		return nil, r.Err()
+	if err := r.End(); err != nil {
+		return nil, err
 	}
 	d, err := New(int64(shape.compression), pool)
 	if err != nil {
@@ -185,9 +187,13 @@ func (d *Digest) Apply(log []byte, _ *slab.Pool) error {
 	r := wire.NewReader(log)
 	for r.Len() > 0 {
 		word := r.Word()
-		if x := math.Float64frombits(word); word == replaceWord {
+		if word == replaceWord {
 			d.replayReplace(r)
-		} else if r.Require(finite(x)); r.Err() == nil {
+			continue
+		}
+		x := math.Float64frombits(word)
+		r.Require(finite(x))
+		if r.Err() == nil {
 			d.add(x)
 		}
 	}

@@ -46,7 +46,7 @@ var distributions = map[string]func(*rand.Rand) float64{
 	"cauchy":    func(r *rand.Rand) float64 { return r.NormFloat64() / r.NormFloat64() },
 }
 
-func TestRankError(t *testing.T) {
+func TestRankErrorStaysWithinItsBounds(t *testing.T) {
 	sizes := []int{2_500, 20_000, sketchtest.Trials(300_000)}
 	for name, draw := range distributions {
 		for _, n := range sizes {
@@ -163,7 +163,7 @@ func TestTheMostObservationsFit(t *testing.T) {
 	}
 }
 
-func TestRefusals(t *testing.T) {
+func TestBadSettingsAndObservationsAreRefused(t *testing.T) {
 	d, e := holding(100, 1), sketchtest.NewEdit()
 	for _, x := range []float64{math.NaN(), math.Inf(-1)} {
 		if err := d.Add([]float64{2, x}, e); !errors.Is(err, ErrNotFinite) || len(e.Log) > 0 || d.Count() != 1 {
@@ -182,7 +182,7 @@ func TestRefusals(t *testing.T) {
 	sketchtest.RefusedForMemory(t, func(p *slab.Pool) (*Digest, error) { return New(50, p) })
 }
 
-func TestReplay(t *testing.T) {
+func TestReplayGivesTheSameDigest(t *testing.T) {
 	for _, compression := range []int64{1, 20, 500} {
 		d, r := holding(compression), sketchtest.Rand(4)
 		sketchtest.Replays(t, d, 100, func(e *value.Edit) {
@@ -199,7 +199,7 @@ func TestReplay(t *testing.T) {
 	}
 }
 
-func TestGolden(t *testing.T) {
+func TestTheEncodingIsPinned(t *testing.T) {
 	d, e := holding(20, 1), sketchtest.NewEdit()
 	d.Replace(sketchtest.Must(Gather(20, []*Digest{d, holding(9, 2, 3)})), e)
 	for i := range uint64(20_000) {
@@ -209,7 +209,7 @@ func TestGolden(t *testing.T) {
 	sketchtest.Golden(t, "log", e.Log, "88b22b34c041652c")
 }
 
-func TestNoAllocation(t *testing.T) {
+func TestAddsAndQueriesDoNotAllocate(t *testing.T) {
 	d, e, r := holding(100), sketchtest.NewEdit(), sketchtest.Rand(5)
 	if n := testing.AllocsPerRun(5000, func() {
 		e.Log = e.Log[:0]

@@ -24,7 +24,7 @@ func (s *Sketch) AppendTables(dst []*slab.Slab) []*slab.Slab { return append(dst
 // AppendHeader implements value.Value.
 func (s *Sketch) AppendHeader(dst []byte) []byte {
 	dst = wire.AppendUint(wire.AppendUint(wire.AppendUint(dst, s.shape.K), s.shape.Width), s.shape.Depth)
-	dst = wire.AppendWord(wire.AppendFloat(dst, s.shape.Decay), s.wear.dice)
+	dst = wire.AppendWord(wire.AppendFloat(dst, s.shape.Decay), s.decayer.randomState)
 	for _, p := range s.list.heap {
 		dst = wire.AppendUint(dst, uint64(p.count))
 		if p.count > 0 {
@@ -36,7 +36,8 @@ func (s *Sketch) AppendHeader(dst []byte) []byte {
 
 func decode(header []byte, pool *slab.Pool) (value.Value, error) {
 	r := wire.NewReader(header)
-	shape, dice := Shape{K: r.Uint(), Width: r.Uint(), Depth: r.Uint(), Decay: r.Float()}, r.Word()
+	shape := Shape{K: r.Uint(), Width: r.Uint(), Depth: r.Uint(), Decay: r.Float()}
+	randomState := r.Word()
 	r.Require(shape.K <= uint64(r.Len()))
 	if r.Err() != nil {
 		return nil, r.Err()
@@ -45,11 +46,11 @@ func decode(header []byte, pool *slab.Pool) (value.Value, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.wear.dice = dice
+	s.decayer.randomState = randomState
 	s.list.read(r)
-	if r.End() != nil {
+	if err := r.End(); err != nil {
 		value.Free(s, pool)
-		return nil, r.Err()
+		return nil, err
 	}
 	return s, nil
 }
@@ -71,12 +72,14 @@ func (l *list) read(r *wire.Reader) {
 func (s *Sketch) Apply(log []byte, _ *slab.Pool) error {
 	r := wire.NewReader(log)
 	for r.Len() > 0 {
-		hash, increment := r.Word(), r.Count(MaxIncrement)
+		hash := r.Word()
+		increment := r.Count(MaxIncrement)
 		r.Require(increment > 0)
 		if r.Err() != nil {
 			break
 		}
-		if count, joins := s.add(hash, uint32(increment)); joins {
+		count, joins := s.add(hash, uint32(increment))
+		if joins {
 			item := r.Bytes()
 			r.Require(value.Hash(item, 0) == hash)
 			if r.Err() == nil {

@@ -30,8 +30,8 @@ type list struct {
 	byHash map[uint64]*place
 	bytes  int64 // held by the items
 
-	// expelled holds the last item that was pushed off, and lends its memory
-	// to the next one that joins.
+	// expelled holds the last item that was pushed off, so that the next one
+	// that joins can reuse its memory.
 	expelled []byte
 }
 
@@ -49,7 +49,8 @@ func newList(k uint64) list {
 	l := list{heap: make([]*place, k), byHash: make(map[uint64]*place, k)}
 	places := make([]place, k)
 	for i := range places {
-		places[i].index, l.heap[i] = int32(i), &places[i]
+		places[i].index = int32(i)
+		l.heap[i] = &places[i]
 	}
 	return l
 }
@@ -86,7 +87,8 @@ func (l *list) fill(p *place, hash uint64, item []byte) {
 		memory = make([]byte, 0, size)
 	}
 	memory = append(memory[:0], item...)
-	p.item, p.hash, l.expelled = memory, hash, nil
+	p.item, p.hash = memory, hash
+	l.expelled = nil
 	l.byHash[hash] = p
 	l.bytes += int64(cap(p.item))
 }

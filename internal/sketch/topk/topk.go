@@ -2,15 +2,15 @@
 // items came most often.
 //
 // An item has one bucket in each row. It adds to the buckets that it owns, and
-// wears down those that others own, the less the higher their counts are. So
-// frequent items keep their buckets, and an estimate errs low. A list holds the
-// k items with the highest estimates, and counts them exactly while they stay.
+// may lower the counts of those that others own: the higher the count, the less
+// likely. So frequent items keep their buckets, and an estimate errs low. A list
+// holds the k items with the highest estimates, and counts them exactly while they stay.
 //
 //	           width buckets
 //	row 0  | . . a:90 . c:1 . . |        list  a:93 b:41
 //	row 1  | b:40 . . . a:88 .  |
 //
-//	header  k, width, depth (varints), decay (float), the state of the dice (word),
+//	header  k, width, depth (varints), decay (float), the random state (word),
 //	        then for each place of the list: a count (varint) and, unless 0, an item
 //	table   the rows end to end; a bucket is a word, fingerprint above count
 //	log     for each add: the item's hash (word), the increment (varint) and, if
@@ -68,10 +68,10 @@ func (s Shape) check() error {
 
 // A Sketch is a HeavyKeeper with its list.
 type Sketch struct {
-	shape Shape
-	wear  wear
-	list  list
-	table slab.Slab
+	shape   Shape
+	decayer decayer
+	list    list
+	table   slab.Slab
 }
 
 // New returns an empty sketch.
@@ -83,7 +83,7 @@ func New(shape Shape, pool *slab.Pool) (*Sketch, error) {
 	if err := pool.Room(emptyOverhead(shape.K) + 8*int64(words)); err != nil {
 		return nil, err
 	}
-	s := &Sketch{shape: shape, wear: newWear(shape.Decay), list: newList(shape.K)}
+	s := &Sketch{shape: shape, decayer: newDecayer(shape.Decay), list: newList(shape.K)}
 	if err := pool.Init(&s.table, words); err != nil {
 		return nil, err
 	}
@@ -93,12 +93,13 @@ func New(shape Shape, pool *slab.Pool) (*Sketch, error) {
 // Shape returns the settings of s.
 func (s *Sketch) Shape() Shape { return s.shape }
 
-// Room refuses unless items would fit, were they all to join the list. Ask it
-// before Add, so that no command is refused halfway.
+// Room returns an error if memory would run out when all of the items join the
+// list. Call it before Add, so that no command is refused halfway.
 func (s *Sketch) Room(items [][]byte, pool *slab.Pool) error {
 	var total, largest int
 	for _, item := range items {
-		total, largest = total+capacityFor(item), max(largest, capacityFor(item))
+		total += capacityFor(item)
+		largest = max(largest, capacityFor(item))
 	}
 	return pool.Room(int64(min(total, largest*int(s.shape.K))))
 }
@@ -123,7 +124,8 @@ func (s *Sketch) Add(item []byte, increment uint32, e *value.Edit) (expelled []b
 // add returns the item's estimate, and whether that earns it a place on the list.
 func (s *Sketch) add(hash uint64, increment uint32) (count uint32, joins bool) {
 	for row := range s.shape.Depth {
-		count = max(count, s.hit(s.place(hash, row), uint32(hash), increment))
+		owned := s.addToBucket(s.bucketIndex(hash, row), uint32(hash), increment)
+		count = max(count, owned)
 	}
 	if e := s.list.byHash[hash]; e != nil {
 		s.list.raise(e, max(count, addCounts(e.count, increment)))
@@ -132,24 +134,27 @@ func (s *Sketch) add(hash uint64, increment uint32) (count uint32, joins bool) {
 	return count, count > 0 && count >= s.list.least()
 }
 
-func (s *Sketch) place(hash, row uint64) int {
+func (s *Sketch) bucketIndex(hash, row uint64) int {
 	column := value.Scale(value.Mix(hash+row*value.Golden), s.shape.Width)
 	return int(row*s.shape.Width + column)
 }
 
-// hit returns the count of bucket i if the fingerprint now owns it, or else 0.
-func (s *Sketch) hit(i int, fingerprint, increment uint32) uint32 {
+// addToBucket counts an item in bucket i. It returns the bucket's count if the
+// item's fingerprint owns it afterwards, or else 0.
+func (s *Sketch) addToBucket(i int, fingerprint, increment uint32) uint32 {
 	bucket := s.table.Words()[i]
 	count := uint32(bucket)
 	if count == 0 || uint32(bucket>>32) == fingerprint {
 		count = addCounts(count, increment)
-	} else if lost, spare := s.wear.strike(count, increment); lost == count {
-		count = 1 + spare // the blow that empties a bucket also takes it
 	} else {
-		if lost > 0 {
-			s.table.Set(i, bucket-uint64(lost))
+		lost, unused := s.decayer.apply(count, increment)
+		if lost != count {
+			if lost > 0 {
+				s.table.Set(i, bucket-uint64(lost))
+			}
+			return 0
 		}
-		return 0
+		count = 1 + unused // the collision that empties a bucket also takes it over
 	}
 	s.table.Set(i, uint64(fingerprint)<<32|uint64(count))
 	return count
@@ -167,7 +172,7 @@ func (s *Sketch) Count(item []byte) (count uint32) {
 		return e.count
 	}
 	for row := range s.shape.Depth {
-		if bucket := s.table.Words()[s.place(hash, row)]; uint32(bucket>>32) == uint32(hash) {
+		if bucket := s.table.Words()[s.bucketIndex(hash, row)]; uint32(bucket>>32) == uint32(hash) {
 			count = max(count, uint32(bucket))
 		}
 	}

@@ -99,33 +99,33 @@ func checkExact(t *testing.T, s *Sketch, exact map[string]uint32, length int) {
 	}
 }
 
-// Many blows at once must do, on average, about what they do one at a time.
-func TestBlowsAddUp(t *testing.T) {
+// Many collisions at once must do, on average, about what they do one at a time.
+func TestALargeIncrementDecaysABucketLikeManySmallOnes(t *testing.T) {
 	const trials = 2000
 	for _, c := range []struct {
-		decay        float64
-		count, blows uint32
+		decay             float64
+		count, collisions uint32
 	}{{0.9, 1, 1}, {0.9, 20, 1}, {0.9, 20, 30}, {0.9, 10, 100}, {0.99, 200, 300}, {1, 5, 8}, {1, 50, 8}, {0.5, 60, 99}} {
-		w, r := newWear(c.decay), sketchtest.Rand(1)
+		w, r := newDecayer(c.decay), sketchtest.Rand(1)
 		var got, want float64
 		for range trials {
-			lost, spare := w.strike(c.count, c.blows)
-			got, want = got+float64(lost+spare), want+strikeSingly(c.decay, c.count, c.blows, r.Float64)
+			lost, unused := w.apply(c.count, c.collisions)
+			got, want = got+float64(lost+unused), want+applySingly(c.decay, c.count, c.collisions, r.Float64)
 		}
 		if math.Abs(got-want) > 0.06*want+0.02*trials {
-			t.Errorf("%+v: %.2f lost or spare on average, want %.2f", c, got/trials, want/trials)
+			t.Errorf("%+v: %.2f lost or unused on average, want %.2f", c, got/trials, want/trials)
 		}
 	}
 }
 
-func strikeSingly(decay float64, count, blows uint32, roll func() float64) (lostOrSpare float64) {
-	for range blows {
-		if count == 0 || roll() < math.Pow(decay, float64(count)) {
+func applySingly(decay float64, count, collisions uint32, random func() float64) (lostOrUnused float64) {
+	for range collisions {
+		if count == 0 || random() < math.Pow(decay, float64(count)) {
 			count -= min(count, 1)
-			lostOrSpare++
+			lostOrUnused++
 		}
 	}
-	return lostOrSpare
+	return lostOrUnused
 }
 
 func TestTheLargestIncrementTakesABucket(t *testing.T) {
@@ -181,14 +181,14 @@ func churn(s *Sketch, seed uint64, e *value.Edit) {
 	}
 }
 
-func TestReplay(t *testing.T) {
+func TestReplayGivesTheSameSketch(t *testing.T) {
 	for _, decay := range []float64{1e-320, 0.9, 0.999, 1} {
 		s, seed := newSketch(Shape{5, 12, 3, decay}), uint64(0)
 		sketchtest.Replays(t, s, 100, func(e *value.Edit) { seed++; churn(s, seed, e) })
 	}
 }
 
-func TestGolden(t *testing.T) {
+func TestTheEncodingIsPinned(t *testing.T) {
 	s, e := newSketch(Shape{5, 12, 3, 0.99}), sketchtest.NewEdit()
 	for seed := range uint64(100) {
 		churn(s, seed, e)
@@ -220,7 +220,7 @@ func FuzzSketch(f *testing.F) {
 	})
 }
 
-// The time should hardly depend on the increment, even where buckets wear slowly.
+// The time should hardly depend on the increment, even where buckets decay slowly.
 func BenchmarkAdd(b *testing.B) {
 	for _, increment := range []uint32{1, 100, MaxIncrement} {
 		for _, decay := range []float64{0.9, 0.99999} {
