@@ -20,6 +20,10 @@ port: 6379
 # The path of a Unix socket to listen on as well. [restart]
 unixsocket: ""
 
+# The socket's permissions, in octal. A client needs write permission: 770 lets the server's group in, and 777 everyone.
+# 0 leaves them to the umask, which usually lets in only the server's own user. [restart]
+unixsocketperm: 0
+
 ### Access
 
 # The password that clients give with AUTH. Keep it in quotes: without them YAML takes # for a comment.

@@ -32,8 +32,7 @@ func (s *Server) listen(addr string) error {
 		err = s.listenTLS(cfg)
 	}
 	if err == nil && cfg.UnixSocket != "" {
-		removeStaleSocket(cfg.UnixSocket)
-		err = s.listenOn("unix", cfg.UnixSocket, nil)
+		err = s.listenUnix(cfg.UnixSocket, cfg.UnixSocketPerm)
 	}
 	if err == nil && len(s.listeners) == 0 {
 		return errors.New("there is nothing to listen on: port is 0, and neither tls-port nor unixsocket is set")

@@ -10,8 +10,10 @@ package config
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -31,10 +33,11 @@ func (f Fsync) String() string { return fsyncNames[f] }
 
 // A Config is a whole, valid set of settings. It never changes once made.
 type Config struct {
-	Bind       []string
-	Port       int // 0 means no plain TCP
-	UnixSocket string
-	Dir        string
+	Bind           []string
+	Port           int // 0 means no plain TCP
+	UnixSocket     string
+	UnixSocketPerm fs.FileMode // 0 leaves the permissions to the umask
+	Dir            string
 
 	Password      string // from requirepass or requirepass-file
 	ProtectedMode bool
@@ -118,6 +121,8 @@ func (c *Config) settle() error {
 		return fmt.Errorf("port and tls-port are both %d: set port to 0 to serve TLS alone", c.Port)
 	case c.TLSPort == 0 && c.TLSCertFile+c.TLSKeyFile+c.TLSCACertFile != "":
 		return errors.New("a TLS file is set but tls-port is not, so nothing would be encrypted")
+	case c.UnixSocketPerm != 0 && strings.HasPrefix(c.UnixSocket, "@"):
+		return errors.New("unixsocketperm is set, but a unixsocket that starts with @ is no file and has no permissions")
 	case c.CFInitialSize < 2*uint64(c.CFBucketSize):
 		return errors.New("cf-initial-size must be at least twice cf-bucket-size")
 	}

@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"math"
 	"net"
 	"net/netip"
@@ -198,6 +199,16 @@ var dirField = plain(func(c *Config) *string { return &c.Dir },
 		}
 		return dir
 	}, "")
+
+var socketPermField = plain(func(c *Config) *fs.FileMode { return &c.UnixSocketPerm },
+	func(text string) (fs.FileMode, error) {
+		mode, err := strconv.ParseUint(strings.TrimPrefix(text, "0o"), 8, 9)
+		if err != nil {
+			return 0, errors.New("argument must be an octal number from 0 to 777")
+		}
+		return fs.FileMode(mode), nil
+	},
+	func(mode fs.FileMode) string { return strconv.FormatUint(uint64(mode), 8) }, "700 or 770")
 
 var bindField = plain(func(c *Config) *[]string { return &c.Bind }, parseBind,
 	func(hosts []string) string { return strings.Join(hosts, " ") }, "127.0.0.1, 0.0.0.0 or '127.0.0.1 ::1'")

@@ -28,8 +28,9 @@ const (
 )
 
 const (
-	passwordName  = "requirepass"
-	templatesName = "templates"
+	passwordName     = "requirepass"
+	passwordFileName = "requirepass-file"
+	templatesName    = "templates"
 )
 
 var table = []setting{
@@ -38,11 +39,12 @@ var table = []setting{
 		integer(func(c *Config) *int { return &c.Port }, 0, math.MaxUint16)},
 	{"unixsocket", "", fixed, "also listen on the Unix socket at this `path`",
 		verbatim(func(c *Config) *string { return &c.UnixSocket })},
+	{"unixsocketperm", "0", fixed, "permissions of the Unix socket, as an octal `mode` like 770; 0 leaves them to the umask", socketPermField},
 	{"dir", "./data", fixed, "`directory` of the snapshot and the write log", dirField},
 
 	{passwordName, "", live, "`password` that clients must give",
 		verbatim(func(c *Config) *string { return &c.Password })},
-	{"requirepass-file", "", fixed, "`file` that holds the password",
+	{passwordFileName, "", fixed, "`file` that holds the password",
 		verbatim(func(c *Config) *string { return &c.passwordFile })},
 	{"protected-mode", "yes", live, "refuse other hosts while no password is set: `yes|no`",
 		boolean(func(c *Config) *bool { return &c.ProtectedMode })},
