@@ -46,7 +46,7 @@ func (k *Keeper) save(logging bool) error {
 	if err != nil {
 		k.logger.Error().Err(err).Msg("could not save a snapshot")
 	} else {
-		k.logger.Info().Uint64("keys", c.keys).Dur("took", time.Since(start)).Msg("saved a snapshot")
+		k.logger.Info().Uint64("keys", c.keys).Stringer("took", time.Since(start).Round(time.Millisecond)).Msg("saved a snapshot")
 		if k.log.resume() {
 			k.logger.Warn().Msg("the disk works again: accepting writes")
 		}

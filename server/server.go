@@ -103,7 +103,7 @@ func start(o Options, env environment) (*Server, error) {
 	s.background.Go(s.sweep)
 	s.background.Go(s.keepCensus)
 	s.logger.Info().Str("version", version.String()).Strs("listen", s.addresses()).Str("dir", cfg.Dir).
-		Int64("keys", s.keyCount()).Dur("took", time.Since(s.started)).Msg("ready to accept connections")
+		Int64("keys", s.keyCount()).Stringer("took", time.Since(s.started).Round(time.Millisecond)).Msg("ready to accept connections")
 	return s, nil
 }
 
