@@ -83,12 +83,12 @@ var watchSources = sync.OnceFunc(func() {
 	}
 })
 
-// winnowCommand prepares the binary to run in an empty directory, without the caller's WINNOW_ variables.
+// winnowCommand prepares the binary to run in an empty directory, without the caller's WINNOW_ and REDIS_ variables.
 func winnowCommand(t testing.TB, args ...string) *exec.Cmd {
 	watchSources()
 	cmd := exec.Command(winnowBinary, args...)
 	cmd.Dir = t.TempDir()
-	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "WINNOW_") })
+	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "WINNOW_") || strings.HasPrefix(v, "REDIS_") })
 	cmd.Env = append(cmd.Env, "GORACE=atexit_sleep_ms=0")
 	return cmd
 }

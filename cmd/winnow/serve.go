@@ -36,9 +36,13 @@ func addServing(cmd *cobra.Command) {
 		if err != nil {
 			return err
 		}
+		if err := config.WarnOfUnreadVariables(cmd.ErrOrStderr(), settings); err != nil {
+			return err
+		}
 		// As with Redis, a closed terminal or log pipe is no reason to stop unsaved.
 		signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE)
-		ctx := interruptible(cmd) // before Start, since clients can write before it returns
+		// Signals are caught before Start, because clients can write before it returns.
+		ctx := interruptible(cmd)
 		srv, err := server.Start(server.Options{Settings: settings, Log: cmd.ErrOrStderr()})
 		if err != nil {
 			return err

@@ -27,6 +27,7 @@ func AddFlags(flags *pflag.FlagSet) {
 
 // Gather returns the text of every setting: from its flag, else its variable,
 // else the file, else the default. A bad value's error says where it stood.
+// If none of these gives a password, the one in REDIS_ARGS is taken.
 func Gather(flags *pflag.FlagSet) (map[string]string, error) {
 	if err := checkVariables(); err != nil {
 		return nil, err
@@ -47,6 +48,9 @@ func Gather(flags *pflag.FlagSet) (map[string]string, error) {
 			return nil, s.explain(source, text, err)
 		}
 		settings[s.name] = text
+	}
+	if err := takeRedisPassword(settings); err != nil {
+		return nil, err
 	}
 	return settings, nil
 }

@@ -17,7 +17,7 @@ func gather(t *testing.T, file string, variables texts, args ...string) (texts, 
 		t.Fatal(err)
 	}
 	for _, pair := range os.Environ() {
-		if name, _, _ := strings.Cut(pair, "="); strings.HasPrefix(name, variablePrefix) {
+		if name, _, _ := strings.Cut(pair, "="); strings.HasPrefix(name, variablePrefix) || strings.HasPrefix(name, "REDIS_") {
 			t.Setenv(name, "")
 		}
 	}
