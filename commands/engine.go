@@ -8,6 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"winnow/commands/internal/stats"
+	"winnow/commands/internal/watch"
 	"winnow/internal/config"
 	"winnow/store"
 )
@@ -49,24 +51,30 @@ type Conn interface {
 type Engine struct {
 	store   *store.Store
 	host    Host
-	table   *table
+	catalog *catalog
 	started time.Time
 	sweeper *store.Sweeper
 
-	watches watches
+	// keyRules are applied to every key of every command: see admit.go. They
+	// are set before the first session opens, and are nil if there are none.
+	keyRules []keyRule
+
+	watches watch.Registry
 	tracker tracker
-	slowlog slowlog
-	totals  totals
+
+	slowLog       stats.SlowLog
+	totals        stats.Totals
+	countsAtReset atomic.Pointer[infoCounts] // nil until the first CONFIG RESETSTAT
 
 	lastID   atomic.Uint64
-	mu       sync.Mutex
+	mu       sync.Mutex // guards sessions
 	sessions map[uint64]*Session
 }
 
 // NewEngine returns an Engine, which observes s from now on.
 func NewEngine(s *store.Store, host Host) *Engine {
 	e := &Engine{
-		store: s, host: host, table: newTable(), started: time.Now(), sweeper: s.NewSweeper(),
+		store: s, host: host, catalog: newCatalog(), started: time.Now(), sweeper: s.NewSweeper(),
 		sessions: map[uint64]*Session{},
 	}
 	s.SetObserver(observer{e})
@@ -90,14 +98,15 @@ func (e *Engine) clients() []*Session {
 	return slices.SortedFunc(maps.Values(e.sessions), func(a, b *Session) int { return cmp.Compare(a.id, b.id) })
 }
 
+// observer passes the store's changes on to watches and tracking clients.
 type observer struct{ *Engine }
 
 func (o observer) Changed(db int, key string, origin uint64) {
-	o.watches.changed(db, key)
+	o.watches.Changed(db, key)
 	o.tracker.changed(key, origin)
 }
 
 func (o observer) Flushed(db int) {
-	o.watches.flushed(db)
+	o.watches.Flushed(db)
 	o.tracker.flushed()
 }

@@ -3,6 +3,7 @@ package commands
 import (
 	"errors"
 
+	"winnow/commands/internal/watch"
 	"winnow/internal/dump"
 	"winnow/internal/filter"
 	"winnow/internal/filter/bloom"
@@ -73,7 +74,7 @@ func (d *dumper) scan(c *Runner, key []byte, f value.Value, iterator int64, writ
 		Key: dump.Key{DB: c.session.db, Name: string(key)}, Filter: f, Iterator: iterator, Client: c.session.id, Now: c.tx.Now(),
 		Watch: func() dump.Watch {
 			w := &dumpWatch{all: &c.engine.watches}
-			w.all.add(&w.watch, c.session.db, key, true)
+			w.all.Add(&w.watch, c.session.db, key, true)
 			return w
 		},
 	})
@@ -90,19 +91,15 @@ func (d *dumper) scan(c *Runner, key []byte, f value.Value, iterator int64, writ
 	return nil
 }
 
-// A dumpWatch need not look for an expired key: a step finds its filter first.
+// A dumpWatch tells a dump that its filter has changed. It need not look for
+// an expired key, since each step of a dump finds its filter first.
 type dumpWatch struct {
-	watch
-	all *watches
+	watch watch.Watch
+	all   *watch.Registry
 }
 
-func (w *dumpWatch) Changed() bool { return w.tripped.Load() }
-
-// Stop leaves it tripped, for a step that is still running.
-func (w *dumpWatch) Stop() {
-	w.tripped.Store(true)
-	w.all.remove(&w.watch, w.keys[0])
-}
+func (w *dumpWatch) Changed() bool { return w.watch.Changed() }
+func (w *dumpWatch) Stop()         { w.all.Abandon(&w.watch) }
 
 // A loader is one LOADCHUNK command. RedisBloom words each one's refusals differently.
 type loader struct {

@@ -58,7 +58,7 @@ func container(name, summary string, subcommands []command) command {
 }
 
 func help(c *Runner, args [][]byte) error {
-	subcommands := c.engine.table.find("", args[0]).subcommands
+	subcommands := c.engine.catalog.find("", args[0]).subcommands
 	c.out.Array(2 * len(subcommands))
 	for i := range subcommands {
 		c.out.Status(subcommands[i].usage())
@@ -174,7 +174,7 @@ func configSet(c *Runner, args [][]byte) error {
 }
 
 func configResetStat(c *Runner, _ [][]byte) error {
-	c.tally = tally{}
+	c.counts.Flush(&c.engine.totals)
 	c.engine.resetStats()
 	c.out.OK()
 	return nil

@@ -21,13 +21,13 @@ func commandCommand() command {
 }
 
 func commandCount(c *Runner, _ [][]byte) error {
-	c.out.Int(int64(len(c.engine.table.top)))
+	c.out.Int(int64(len(c.engine.catalog.top)))
 	return nil
 }
 
 func commandList(c *Runner, _ [][]byte) error {
-	c.out.Array(len(c.engine.table.all))
-	for _, cmd := range c.engine.table.all {
+	c.out.Array(len(c.engine.catalog.all))
+	for _, cmd := range c.engine.catalog.all {
 		c.out.String(cmd.name)
 	}
 	return nil
@@ -37,7 +37,7 @@ func commandList(c *Runner, _ [][]byte) error {
 const maxNamedCommands = 1024
 
 // named returns the commands that args[2:] name, with nil for an unknown one, or else all.
-func (t *table) named(args [][]byte) (commands []*command, _ error) {
+func (t *catalog) named(args [][]byte) (commands []*command, _ error) {
 	if len(args) <= 2 {
 		return slices.Clone(t.top), nil
 	}
@@ -51,7 +51,7 @@ func (t *table) named(args [][]byte) (commands []*command, _ error) {
 }
 
 func commandInfo(c *Runner, args [][]byte) error {
-	commands, err := c.engine.table.named(args)
+	commands, err := c.engine.catalog.named(args)
 	if err != nil {
 		return err
 	}
@@ -133,7 +133,7 @@ func writeSearch(w *resp.Writer, kind string, fields ...specField) {
 }
 
 func commandDocs(c *Runner, args [][]byte) error {
-	commands, err := c.engine.table.named(args)
+	commands, err := c.engine.catalog.named(args)
 	if err == nil {
 		writeDocs(&c.out, slices.DeleteFunc(commands, func(cmd *command) bool { return cmd == nil }))
 	}
@@ -195,7 +195,7 @@ func writeArguments(w *resp.Writer, args []syntax.Argument) {
 }
 
 func commandGetKeys(c *Runner, args [][]byte) error {
-	cmd, err := c.engine.table.resolve(args[2:])
+	cmd, err := c.engine.catalog.resolve(args[2:])
 	switch {
 	case cmd == nil:
 		return errors.New("Invalid command specified")

@@ -48,7 +48,7 @@ func (s infoSection) wanted(names [][]byte) bool {
 var lineBreaks = strings.NewReplacer("\r", " ", "\n", " ")
 
 func info(c *Runner, args [][]byte) error {
-	c.tally.flush(c.engine)
+	c.counts.Flush(&c.engine.totals)
 	var text strings.Builder
 	field := func(name, value string) { text.WriteString(name + ":" + lineBreaks.Replace(value) + "\r\n") }
 	for _, s := range infoSections {
@@ -73,32 +73,41 @@ func (e *Engine) clientFields(field func(name, text string)) {
 	field("connected_clients", strconv.Itoa(connected))
 	field("blocked_clients", "0")
 	field("tracking_clients", fmt.Sprint(e.tracker.count.Load()))
-	field("total_watched_keys", fmt.Sprint(e.watches.count.Load()))
+	field("total_watched_keys", fmt.Sprint(e.watches.Keys()))
 }
 
 func (e *Engine) statFields(field func(name, text string)) {
-	var failures uint64
-	for _, n := range e.Stats().Errors {
+	counts := e.countsSinceReset()
+	var calls, failures uint64
+	for _, cmd := range counts.commands {
+		calls += cmd.Calls
+	}
+	for _, n := range counts.errors {
 		failures += n
 	}
-	field("total_commands_processed", fmt.Sprint(e.Calls()))
+	field("total_commands_processed", fmt.Sprint(calls))
 	field("total_error_replies", fmt.Sprint(failures))
-	field("expired_keys", fmt.Sprint(e.store.Stats().Expired))
+	field("expired_keys", fmt.Sprint(counts.expired))
 	field("evicted_keys", "0")
-	field("keyspace_hits", fmt.Sprint(e.totals.hits.Load()))
-	field("keyspace_misses", fmt.Sprint(e.totals.misses.Load()))
+	field("keyspace_hits", fmt.Sprint(counts.hits))
+	field("keyspace_misses", fmt.Sprint(counts.misses))
 	field("tracking_total_keys", strconv.Itoa(e.tracker.keyCount()))
 }
 
 func (e *Engine) commandFields(field func(name, text string)) {
-	for _, s := range e.Stats().Commands {
+	counts := e.countsSinceReset().commands
+	for _, cmd := range e.catalog.all {
+		s, sent := counts[cmd.name]
+		if !sent {
+			continue
+		}
 		field("cmdstat_"+s.Name, fmt.Sprintf("calls=%d,usec=%d,usec_per_call=%.2f,rejected_calls=%d,failed_calls=%d",
 			s.Calls, s.Took.Microseconds(), float64(s.Took)/float64(time.Microsecond)/float64(max(s.Calls, 1)), s.Rejected, s.Failed))
 	}
 }
 
 func (e *Engine) errorFields(field func(name, text string)) {
-	counts := e.Stats().Errors
+	counts := e.countsSinceReset().errors
 	for _, code := range slices.Sorted(maps.Keys(counts)) {
 		field("errorstat_"+code, fmt.Sprintf("count=%d", counts[code]))
 	}

@@ -30,14 +30,14 @@ type transaction struct {
 	commands []*command
 	locks    store.Locks
 	writes   bool
-	doomed   bool // a command was refused, so EXEC will be
+	refused  bool // one of the commands was refused, so EXEC will be too
 }
 
 func (t *transaction) bytes() int64 { return int64(t.queue.Len() + 8*len(t.commands)) }
 
 func (s *Session) endTransaction() {
 	s.multi = nil
-	s.engine.watches.release(&s.watch)
+	s.engine.watches.Release(&s.watch)
 }
 
 func multi(c *Runner, _ [][]byte) error {
@@ -51,9 +51,10 @@ func multi(c *Runner, _ [][]byte) error {
 
 func (c *Runner) enqueue(cmd *command, args [][]byte) {
 	t := c.session.multi
-	if !t.doomed {
+	if !t.refused {
 		t.queue.Add(args)
-		t.commands, t.writes = append(t.commands, cmd), t.writes || cmd.is(writes)
+		t.commands = append(t.commands, cmd)
+		t.writes = t.writes || cmd.is(writes)
 		c.cover(&t.locks, cmd, args)
 	}
 	if t.queue.Len() > resp.MaxCommand {
@@ -84,17 +85,15 @@ func exec(c *Runner, _ [][]byte) error {
 		return replyError("ERR EXEC without MULTI")
 	}
 	defer s.endTransaction()
-	if t.doomed {
+	if t.refused {
 		return replyError("EXECABORT Transaction discarded because of previous errors.")
 	}
-	if err := c.engine.host.WriteError(); err != nil && t.writes {
-		return errExecAbort(errMisconf(err), c.cmd)
+	if err := c.admitTransaction(t); err != nil {
+		return errExecAbort(err, c.cmd)
 	}
-	for _, k := range s.watch.keys {
-		c.engine.store.Cover(&t.locks, []byte(k.key))
-	}
+	s.watch.Cover(c.engine.store, &t.locks)
 	c.tx.Lock(t.locks, t.writes)
-	if s.watch.broken(c.tx) {
+	if s.watch.Broken(c.tx) {
 		c.out.NullArray()
 	} else {
 		c.runQueued(t)
@@ -104,6 +103,7 @@ func exec(c *Runner, _ [][]byte) error {
 	return nil
 }
 
+// runQueued runs a transaction's commands. The caller holds all their locks.
 func (c *Runner) runQueued(t *transaction) {
 	c.inExec = true
 	c.out.Array(len(t.commands))
@@ -113,9 +113,11 @@ func (c *Runner) runQueued(t *transaction) {
 		if cmd.each != nil {
 			c.items = append(c.items[:0], args[2])
 		}
-		if !c.out.Overflowed || !cmd.is(reads) { // nobody will see the reply, but the changes must be whole
-			c.count(cmd, args, c.call(cmd, args))
+		if c.out.Overflowed && cmd.is(reads) {
+			continue // nobody will see the reply; writes still run, so that the transaction is whole
 		}
+		calls := c.call(cmd, args)
+		c.count(cmd, args, calls)
 	}
 	clear(c.items) // so that the queue's bytes can go
 	c.inExec = false
@@ -127,12 +129,12 @@ func watchKeys(c *Runner, args [][]byte) error {
 		return replyError("ERR WATCH inside MULTI is not allowed")
 	}
 	for _, key := range args[1:] {
-		if s.watch.bytes > resp.MaxCommand {
-			s.watch.tripped.Store(true)
+		if s.watch.Bytes() > resp.MaxCommand {
+			s.watch.MarkChanged()
 			return replyError("ERR too many watched keys: they may take at most 512 MiB")
 		}
 		c.tx.LockKey(key, false)
-		c.engine.watches.add(&s.watch, s.db, key, c.get(key) != nil)
+		c.engine.watches.Add(&s.watch, s.db, key, c.get(key) != nil)
 		c.tx.Unlock()
 	}
 	c.out.OK()
@@ -140,7 +142,7 @@ func watchKeys(c *Runner, args [][]byte) error {
 }
 
 func unwatch(c *Runner, _ [][]byte) error {
-	c.engine.watches.release(&c.session.watch)
+	c.engine.watches.Release(&c.session.watch)
 	c.out.OK()
 	return nil
 }

@@ -68,8 +68,8 @@ func leastArguments(args []syntax.Argument) (n int) {
 	return n
 }
 
-func TestTheTableAgreesWithItself(t *testing.T) {
-	for _, cmd := range newTable().all {
+func TestEachCommandsFlagsKeysAndSyntaxAgree(t *testing.T) {
+	for _, cmd := range newCatalog().all {
 		if cmd.summary == "" || len(cmd.name) > maxNameLength {
 			t.Errorf("%s has no summary, or too long a name", cmd.name)
 		}

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"winnow/commands/internal/stats"
 	"winnow/internal/resp"
 	"winnow/internal/value"
 	"winnow/store"
@@ -23,23 +24,32 @@ const (
 // A Runner runs the commands of any session, one session at a time. It owns all
 // the scratch space, so that nothing is allocated per command and an idle session holds none.
 type Runner struct {
-	engine  *Engine
-	session *Session
-	tx      *store.Tx
-	out     resp.Writer
+	engine *Engine
+	tx     *store.Tx
+	counts stats.Pending
 
+	// These describe the run in progress.
+	session *Session
+	out     resp.Writer
+	now     time.Duration // when the last command ended, as Engine.uptime
+	wrote   bool          // a command that may write has run
+	hangUp  bool
+
+	// These describe the command that is running.
+	cmd     *command
+	inExec  bool
+	failed  bool   // it has been counted as failed
+	batched uint64 // how many more commands share its lookup
+
+	// These are scratch space.
 	args        [][]byte
 	keys, items [][]byte // of a batch
 	flags       []bool
-	cmd         *command // that is running
-	recent      *command // the last that was looked up by name
-	recentName  []byte   // as the client spelt it
 
-	now    time.Duration // when the last command ended
-	tally  tally
-	inExec bool
-	wrote  bool
-	hangUp bool
+	// recent is the last command that was found by name, and recentName is how
+	// the client spelt it. Most pipelines repeat one name, and so skip the catalog.
+	recent     *command
+	recentName []byte
 }
 
 // An Outcome is the result of a run.
@@ -61,11 +71,36 @@ type Outcome struct {
 // NewRunner returns a Runner, for one goroutine at a time.
 func (e *Engine) NewRunner() *Runner { return &Runner{engine: e, tx: e.store.NewTx(0)} }
 
-// Run runs the whole commands at the start of in.
+// Run runs the whole commands at the start of in, and returns their replies.
+//
+// Each command goes through these steps:
+//
+//  1. It is parsed and found in the catalog. Its arguments point into in, so
+//     whatever outlives the command must copy them.
+//  2. It is admitted or refused (admit.go). Inside MULTI it is then queued, and
+//     takes the remaining steps when EXEC arrives.
+//  3. Commands after it that can share its locks are gathered (batch.go).
+//  4. The locks of its keys are taken, in the store's order, and its handler runs.
+//     The handler appends its reply to the runner's buffer. The store tells
+//     watches and the tracker of each change, still under the locks.
+//  5. The locks are released. Just before that, the store hands the records of
+//     the changes to the journal, which orders them but may not have written them.
+//
+// The run ends when the input holds no further whole command, when enough
+// replies have gathered (Outcome.More), or when the connection must close. By
+// then no lock is held, and the invalidations that the run caused are on their way.
+//
+// The caller must then do three things in this order: commit Outcome.Position,
+// send Outcome.Replies, and keep the input after Outcome.Consumed for the next
+// run. So a writer never hears of a change that the log lacks, even a change
+// that another client made first. A run that only reads has no position, and
+// may show a change that is not yet in the log.
+//
+// A session may move from runner to runner between runs, but only one may work
+// on it at a time. Other goroutines see only the copy of its state that the end
+// of each run publishes. Run may block, on a lock or in a command such as SAVE.
 func (c *Runner) Run(s *Session, in []byte) Outcome {
-	c.session, c.tx.Origin, c.now = s, s.id, c.engine.uptime()
-	c.out = resp.Writer{Buf: c.out.Buf[:0], V3: s.v3, Afford: s.afford}
-	c.wrote, c.hangUp = false, false
+	c.begin(s)
 	var o Outcome
 	for o.Consumed < len(in) && !c.hangUp && !c.out.Overflowed && !o.More {
 		size := c.next(in[o.Consumed:])
@@ -78,25 +113,38 @@ func (c *Runner) Run(s *Session, in []byte) Outcome {
 	if c.wrote {
 		o.Position = c.tx.Position
 	}
-	o.Replies, o.HangUp, o.Overflowed = c.out.Buf, c.hangUp, c.out.Overflowed
-	c.tally.flush(c.engine)
-	s.publish(c.now)
-	c.shed(len(in))
+	o.Replies = c.out.Buf
+	o.HangUp = c.hangUp
+	o.Overflowed = c.out.Overflowed
+	c.end(len(in))
 	return o
 }
 
-// shed drops scratch space that an unusual run made large, and pointers into a large input.
-func (c *Runner) shed(input int) {
-	if cap(c.args) > maxIdleArgs || input > maxIdleReplies {
+func (c *Runner) begin(s *Session) {
+	c.session = s
+	c.tx.Origin = s.id
+	c.now = c.engine.uptime()
+	c.out = resp.Writer{Buf: c.out.Buf[:0], V3: s.v3, Afford: s.afford}
+	c.wrote = false
+	c.hangUp = false
+}
+
+// end publishes what the run has done. It also drops scratch space that an
+// unusual run made large, or that points into a large input.
+func (c *Runner) end(inputSize int) {
+	c.counts.Flush(&c.engine.totals)
+	c.session.publish(c.now)
+	c.session = nil
+	if cap(c.args) > maxIdleArgs || inputSize > maxIdleReplies {
 		c.args, c.keys, c.items, c.flags = nil, nil, nil, nil
 	}
 	if cap(c.out.Buf) > maxIdleReplies {
 		c.out.Buf = nil
 	}
-	c.session = nil
 }
 
-// next runs the first command of in, and any that can go with it. It returns their size.
+// next runs the first command of in, and any that can go with it. It returns
+// their size, which is 0 if the command is incomplete or malformed.
 func (c *Runner) next(in []byte) (size int) {
 	s := c.session
 	s.parser.Guest = s.guest()
@@ -115,9 +163,10 @@ func (c *Runner) next(in []byte) (size int) {
 	}
 	cmd, err := c.resolve(args)
 	if err == nil {
-		err = c.admit(cmd)
+		err = c.admit(cmd, args)
 	}
-	c.cmd, s.last = cmd, cmd
+	c.cmd = cmd
+	s.last = cmd
 	switch {
 	case err != nil:
 		c.reject(args, err)
@@ -133,47 +182,33 @@ func (c *Runner) next(in []byte) (size int) {
 	return size
 }
 
+// resolve returns the command that args call for, as catalog.resolve does.
 func (c *Runner) resolve(args [][]byte) (*command, error) {
 	if c.recent != nil && bytes.Equal(args[0], c.recentName) && c.recent.accepts(len(args)) {
 		return c.recent, nil
 	}
-	cmd, err := c.engine.table.resolve(args)
-	if err == nil && cmd.keys.first == 1 {
-		c.recent, c.recentName = cmd, append(c.recentName[:0], args[0]...)
+	cmd, err := c.engine.catalog.resolve(args)
+	if err == nil && cmd.keys.first == 1 { // so it is no subcommand, and args[0] alone names it
+		c.recent = cmd
+		c.recentName = append(c.recentName[:0], args[0]...)
 	}
 	return cmd, err
 }
 
-// admit returns why a command may not run now.
-func (c *Runner) admit(cmd *command) error {
-	switch host := c.engine.host; {
-	case c.session.parser.Guest && !cmd.is(beforeAuth):
-		return errNoAuth
-	case host.Loading() && !cmd.is(duringLoad):
-		return errLoading
-	case c.session.multi != nil && cmd.is(notInMulti):
-		return errNoMulti
-	case cmd.is(writes):
-		if err := host.WriteError(); err != nil {
-			return errMisconf(err)
-		}
-	}
-	return nil
-}
-
+// reject answers a command that will not run. Inside MULTI, it makes EXEC fail too.
 func (c *Runner) reject(args [][]byte, err error) {
 	if c.cmd == nil && (is(args[0], "POST") || is(args[0], "Host:")) {
 		c.hangUp = true // a web page is being used to reach the server: its body must not run
 		return
 	}
 	if c.cmd != nil {
-		c.cmd.stats.rejected.Add(1)
+		c.cmd.stats.CountRejection()
 	}
 	if multi := c.session.multi; c.cmd != nil && c.cmd.name == "exec" {
 		c.session.endTransaction()
 		err = errExecAbort(err, c.cmd)
 	} else if multi != nil {
-		multi.doomed = true
+		multi.refused = true
 	}
 	c.writeError(err)
 }
@@ -189,13 +224,27 @@ func (c *Runner) execute(cmd *command, args [][]byte) {
 	c.finish(cmd, args, start, calls)
 }
 
-// finish follows calls commands that ran together, whose replies begin at start.
+// finish does what follows the unlocking, for calls commands that ran together.
+// Their replies begin at c.out.Buf[start].
 func (c *Runner) finish(cmd *command, args [][]byte, start, calls int) {
 	c.wrote = c.wrote || cmd.is(writes)
 	c.afterCommand(cmd, start)
 	c.count(cmd, args, calls)
 }
 
+// count records that calls commands have run together since the last one ended.
+func (c *Runner) count(cmd *command, args [][]byte, calls int) {
+	now := c.engine.uptime()
+	took := now - c.now
+	c.now = now
+	c.counts.CountCalls(cmd.stats, calls, took)
+	threshold := c.engine.host.Config().SlowlogThreshold
+	if threshold >= 0 && took >= threshold {
+		c.logSlow(cmd, args, took)
+	}
+}
+
+// lock takes the locks that a command needs, and reports whether it needed any.
 func (c *Runner) lock(cmd *command, args [][]byte) (locked bool) {
 	switch {
 	case cmd.keys == oneKey:
@@ -210,6 +259,7 @@ func (c *Runner) lock(cmd *command, args [][]byte) (locked bool) {
 	return true
 }
 
+// cover adds the locks that a command needs to locks.
 func (c *Runner) cover(locks *store.Locks, cmd *command, args [][]byte) {
 	if cmd.is(locksAll | scans) {
 		*locks = store.AllLocks()
@@ -219,7 +269,9 @@ func (c *Runner) cover(locks *store.Locks, cmd *command, args [][]byte) {
 
 // call runs a command whose locks are held, and returns how many commands that stood for.
 func (c *Runner) call(cmd *command, args [][]byte) (calls int) {
-	c.cmd, calls = cmd, 1
+	c.cmd = cmd
+	c.failed = false
+	calls = 1
 	if cmd.each != nil {
 		calls = len(c.items)
 		c.callEach(args[1], c.items)
@@ -232,15 +284,19 @@ func (c *Runner) call(cmd *command, args [][]byte) (calls int) {
 	return calls
 }
 
-// fail writes an error as a reply, or as one element of a reply.
+// fail writes an error as a reply, or as one element of a reply. A command
+// counts as failed once, however many of its elements are errors.
 func (c *Runner) fail(err error) {
-	c.cmd.stats.failed.Add(1)
+	if !c.failed || c.cmd.each != nil { // in a batch, each item is a command of its own
+		c.cmd.stats.CountFailure()
+	}
+	c.failed = true
 	c.writeError(err)
 }
 
 func (c *Runner) writeError(err error) {
 	text := errorText(err, c.cmd)
-	c.engine.totals.countError(text)
+	c.engine.totals.CountError(text)
 	c.out.Error(text)
 }
 
@@ -254,7 +310,7 @@ func (c *Runner) results(n int) []bool {
 func (c *Runner) get(key []byte) *store.Entry {
 	e := c.tx.Get(c.session.db, key)
 	if c.cmd.is(reads) {
-		c.tally.lookedUp(e != nil)
+		c.counts.CountLookups(e != nil, 1+c.batched)
 	}
 	return e
 }

@@ -4,6 +4,7 @@ import (
 	"sync"
 	"time"
 
+	"winnow/commands/internal/watch"
 	"winnow/internal/resp"
 )
 
@@ -14,19 +15,19 @@ const guestMaxReplies = 64 << 10
 type Session struct {
 	engine *Engine
 	conn   Conn
-	afford func(bytes int) bool // conn's, bound once
+	afford func(bytes int) bool // conn.Afford, kept because taking a method's value allocates
 	id     uint64
 	opened time.Duration // as Engine.uptime
 
 	parser   resp.Parser
 	authed   bool
 	multi    *transaction
-	watch    watch
+	watch    watch.Watch
 	tracking *tracking
 	caching  bool // CLIENT CACHING applies to the next command
 	clientView
 
-	mu        sync.Mutex
+	mu        sync.Mutex // guards published
 	published clientView // as of the end of the last run
 }
 
@@ -56,18 +57,21 @@ func (s *Session) Close() {
 	s.unlist()
 }
 
-// unlist reports whether the session was still among the engine's clients.
+// unlist takes the session out of the engine's clients, and reports whether it was still among them.
 func (s *Session) unlist() bool {
 	s.engine.mu.Lock()
 	defer s.engine.mu.Unlock()
-	defer delete(s.engine.sessions, s.id)
-	return s.engine.sessions[s.id] != nil
+	_, listed := s.engine.sessions[s.id]
+	delete(s.engine.sessions, s.id)
+	return listed
 }
 
 func (s *Session) reset() {
 	s.endTransaction()
 	s.stopTracking()
-	s.name, s.db, s.v3 = "", 0, false
+	s.name = ""
+	s.db = 0
+	s.v3 = false
 	s.authed = s.engine.host.Config().Password == ""
 }
 
@@ -85,13 +89,17 @@ func (s *Session) MaxReplies() int64 {
 // Held returns the bytes that the session holds for the client's transaction.
 func (s *Session) Held() int64 {
 	if s.multi == nil {
-		return s.watch.bytes
+		return s.watch.Bytes()
 	}
-	return s.watch.bytes + s.multi.bytes()
+	return s.watch.Bytes() + s.multi.bytes()
 }
 
+// publish copies the state that other clients can list to where they may read it.
 func (s *Session) publish(now time.Duration) {
-	s.lastAt, s.tracked, s.watched, s.queued = now, s.tracking != nil, len(s.watch.keys), -1
+	s.lastAt = now
+	s.tracked = s.tracking != nil
+	s.watched = s.watch.Len()
+	s.queued = -1
 	if s.multi != nil {
 		s.queued = len(s.multi.commands)
 	}

@@ -1,161 +1,96 @@
 package commands
 
-import (
-	"maps"
-	"strings"
-	"sync"
-	"sync/atomic"
-	"time"
-)
+import "winnow/commands/internal/stats"
 
-// Latencies are counted in buckets whose bounds rise fourfold from a microsecond to about a second.
-const latencyBuckets = 11
-
-func latencyBound(bucket int) time.Duration { return time.Microsecond << (2 * bucket) }
-
-type commandStats struct {
-	calls, nanos, failed, rejected atomic.Uint64
-	buckets                        [latencyBuckets + 1]atomic.Uint64
-}
-
-// totals are the counts that belong to no one command.
-type totals struct {
-	hits, misses atomic.Uint64
-
-	mu     sync.Mutex
-	errors map[string]uint64
-}
-
-// countError counts by the first word. RedisBloom's errors have no code, and count as ERR.
-func (t *totals) countError(text string) {
-	code, _, _ := strings.Cut(text, " ")
-	if strings.Trim(code, "ABCDEFGHIJKLMNOPQRSTUVWXYZ") != "" {
-		code = "ERR"
-	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.errors == nil {
-		t.errors = map[string]uint64{}
-	}
-	t.errors[code]++
-}
-
-// A tally gathers one runner's counts, so that a run of one command touches the shared counters once.
-type tally struct {
-	stats        *commandStats
-	bucket       int
-	calls        uint64
-	took         time.Duration
-	hits, misses uint64
-	repeats      uint64 // how many more commands a lookup now stands for
-}
-
-func (t *tally) lookedUp(found bool) {
-	if found {
-		t.hits += 1 + t.repeats
-	} else {
-		t.misses += 1 + t.repeats
-	}
-}
-
-// count ends the timing of calls commands that ran together. Each is taken to have cost the same.
-func (c *Runner) count(cmd *command, args [][]byte, calls int) {
-	now := c.engine.uptime()
-	took, bucket := now-c.now, 0
-	for bucket < latencyBuckets && took > latencyBound(bucket)*time.Duration(calls) {
-		bucket++
-	}
-	t := &c.tally
-	if t.stats != cmd.stats || t.bucket != bucket {
-		t.flush(c.engine)
-		t.stats, t.bucket = cmd.stats, bucket
-	}
-	c.now, t.calls, t.took = now, t.calls+uint64(calls), t.took+took
-	if limit := c.engine.host.Config().SlowlogThreshold; limit >= 0 && took >= limit {
-		c.logSlow(cmd, args, took)
-	}
-}
-
-func (t *tally) flush(e *Engine) {
-	if t.calls > 0 {
-		t.stats.calls.Add(t.calls)
-		t.stats.nanos.Add(uint64(t.took))
-		t.stats.buckets[t.bucket].Add(t.calls)
-	}
-	if t.hits > 0 {
-		e.totals.hits.Add(t.hits)
-	}
-	if t.misses > 0 {
-		e.totals.misses.Add(t.misses)
-	}
-	*t = tally{}
-}
-
-// Stats are an Engine's running totals.
+// Stats are an Engine's running totals since it was made. CONFIG RESETSTAT does not lower them.
 type Stats struct {
 	Commands []CommandStats    // those that have been sent
 	Errors   map[string]uint64 // by code, such as ERR or OOM
 }
 
-// CommandStats are the totals of one command.
-type CommandStats struct {
-	Name                    string
-	Calls, Failed, Rejected uint64
-	Took                    time.Duration
-	// Within counts the calls that took at most each number of seconds.
-	Within map[float64]uint64
-}
+// CommandStats are the totals of one command: its Name, its Calls, how many of
+// them Failed, how many more were Rejected, and the time that they Took.
+type CommandStats = stats.Reading
 
-// Stats takes no lock of the store.
+// Stats returns the totals so far. It takes no lock of the store.
 func (e *Engine) Stats() Stats {
-	var st Stats
-	for _, cmd := range e.table.all {
-		if cs := cmd.stats.read(cmd.name); cs.Calls+cs.Rejected > 0 {
-			st.Commands = append(st.Commands, cs)
+	st := Stats{Errors: e.totals.Errors()}
+	for _, cmd := range e.catalog.all {
+		reading := cmd.stats.Read(cmd.name)
+		if reading.Calls+reading.Rejected > 0 {
+			st.Commands = append(st.Commands, reading)
 		}
 	}
-	e.totals.mu.Lock()
-	defer e.totals.mu.Unlock()
-	st.Errors = maps.Clone(e.totals.errors)
 	return st
-}
-
-func (s *commandStats) read(name string) CommandStats {
-	cs := CommandStats{Name: name, Failed: s.failed.Load(), Rejected: s.rejected.Load(), Took: time.Duration(s.nanos.Load())}
-	if s.calls.Load()+cs.Rejected == 0 {
-		return cs
-	}
-	cs.Within = make(map[float64]uint64, latencyBuckets)
-	for i := range s.buckets {
-		cs.Calls += s.buckets[i].Load()
-		if i < latencyBuckets {
-			cs.Within[latencyBound(i).Seconds()] = cs.Calls
-		}
-	}
-	return cs
 }
 
 // Calls returns how many commands have run.
 func (e *Engine) Calls() (calls uint64) {
-	for _, cmd := range e.table.all {
-		calls += cmd.stats.calls.Load()
+	for _, cmd := range e.catalog.all {
+		calls += cmd.stats.Calls()
 	}
 	return calls
 }
 
-func (e *Engine) resetStats() {
-	for _, cmd := range e.table.all {
-		s := cmd.stats
-		for _, counter := range []*atomic.Uint64{&s.calls, &s.nanos, &s.failed, &s.rejected} {
-			counter.Store(0)
-		}
-		for i := range s.buckets {
-			s.buckets[i].Store(0)
+// infoCounts are the counts that INFO reports and CONFIG RESETSTAT sets to zero.
+type infoCounts struct {
+	commands              map[string]CommandStats
+	errors                map[string]uint64
+	hits, misses, expired uint64
+}
+
+func (e *Engine) countsSinceStart() infoCounts {
+	st := e.Stats()
+	counts := infoCounts{commands: map[string]CommandStats{}, errors: st.Errors, expired: uint64(e.store.Stats().Expired)}
+	counts.hits, counts.misses = e.totals.Lookups()
+	for _, cmd := range st.Commands {
+		counts.commands[cmd.Name] = cmd
+	}
+	return counts
+}
+
+// countsSinceReset returns what has been counted since the last CONFIG RESETSTAT.
+func (e *Engine) countsSinceReset() infoCounts {
+	base := e.countsAtReset.Load() // first, so that no count can be below it
+	counts := e.countsSinceStart()
+	if base == nil {
+		return counts
+	}
+	counts.hits -= base.hits
+	counts.misses -= base.misses
+	counts.expired -= base.expired
+	for code, n := range base.errors {
+		counts.errors[code] -= n
+		if counts.errors[code] == 0 {
+			delete(counts.errors, code)
 		}
 	}
-	e.totals.hits.Store(0)
-	e.totals.misses.Store(0)
-	e.totals.mu.Lock()
-	defer e.totals.mu.Unlock()
-	clear(e.totals.errors)
+	for name, before := range base.commands {
+		cmd := counts.commands[name]
+		cmd.Calls -= before.Calls
+		cmd.Failed -= before.Failed
+		cmd.Rejected -= before.Rejected
+		cmd.Took -= before.Took
+		counts.commands[name] = cmd
+		if cmd.Calls+cmd.Rejected == 0 {
+			delete(counts.commands, name)
+		}
+	}
+	return counts
+}
+
+// A statsResetter is a Host that has counts of its own in INFO.
+type statsResetter interface {
+	// ResetStats makes them start again from zero. It must not wait for the store's locks.
+	ResetStats()
+}
+
+// resetStats makes INFO count from now. The counters themselves go on rising:
+// metrics read them too, and would lose all that happened since the last scrape.
+func (e *Engine) resetStats() {
+	counts := e.countsSinceStart()
+	e.countsAtReset.Store(&counts)
+	if host, ok := e.host.(statsResetter); ok {
+		host.ResetStats()
+	}
 }

@@ -1,6 +1,10 @@
 package resp
 
-import "github.com/tidwall/redcon"
+import (
+	"iter"
+
+	"github.com/tidwall/redcon"
+)
 
 // maxQueueChunk is the size up to which a queue's chunks double.
 const maxQueueChunk = 1 << 20
@@ -35,6 +39,24 @@ func (q *Queue) Add(args [][]byte) {
 
 // Len returns the bytes of the commands held.
 func (q *Queue) Len() int { return q.size }
+
+// All yields the index and the arguments of each command, and removes none.
+// The slice of arguments is reused from one command to the next.
+func (q *Queue) All() iter.Seq2[int, [][]byte] {
+	return func(yield func(int, [][]byte) bool) {
+		var args [][]byte
+		index := 0
+		for _, rest := range q.chunks {
+			for len(rest) > 0 {
+				_, args, _, rest, _ = redcon.ReadNextCommand(rest, args) // Add wrote it, so it is well-formed
+				if !yield(index, args) {
+					return
+				}
+				index++
+			}
+		}
+	}
+}
 
 // Next removes the first command, and appends its arguments to args[:0].
 func (q *Queue) Next(args [][]byte) [][]byte {

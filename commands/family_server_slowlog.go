@@ -4,9 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 	"time"
 
+	"winnow/commands/internal/stats"
 	"winnow/internal/resp"
 )
 
@@ -20,32 +20,13 @@ func slowlogCommand() command {
 
 const maxSlowArgs = 32
 
-type slowlog struct {
-	mu      sync.Mutex
-	nextID  int64
-	entries []slowEntry // oldest first
-}
-
-type slowEntry struct {
-	id            int64
-	at            time.Time
-	took          time.Duration
-	args          []string
-	address, name string
-}
-
 func (c *Runner) logSlow(cmd *command, args [][]byte, took time.Duration) {
-	entry := slowEntry{at: time.Now(), took: took, args: slowArgs(cmd, args), name: c.session.name}
-	entry.address, _ = c.session.conn.Addrs()
-	l := &c.engine.slowlog
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	entry.id = l.nextID
-	l.nextID++
-	l.entries = append(l.entries, entry)
-	l.entries = l.entries[max(len(l.entries)-c.engine.host.Config().SlowlogMaxLen, 0):]
+	entry := &stats.SlowEntry{At: time.Now(), Took: took, Args: slowArgs(cmd, args), Name: c.session.name}
+	entry.Address, _ = c.session.conn.Addrs()
+	c.engine.slowLog.Add(entry, c.engine.host.Config().SlowlogMaxLen)
 }
 
+// slowArgs returns the arguments as the slow log shows them: shortened, and without passwords.
 func slowArgs(cmd *command, args [][]byte) (kept []string) {
 	for i, arg := range args {
 		switch {
@@ -62,12 +43,6 @@ func slowArgs(cmd *command, args [][]byte) (kept []string) {
 	return kept
 }
 
-func (l *slowlog) read() []slowEntry {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return slices.Clone(l.entries)
-}
-
 func slowlogGet(c *Runner, args [][]byte) error {
 	count, ok := int64(10), true
 	if len(args) > 3 {
@@ -78,33 +53,27 @@ func slowlogGet(c *Runner, args [][]byte) error {
 	if !ok || count < -1 {
 		return errors.New("count should be greater than or equal to -1")
 	}
-	entries := c.engine.slowlog.read()
-	if count >= 0 {
-		entries = entries[max(int64(len(entries))-count, 0):]
-	}
+	entries := c.engine.slowLog.Latest(count)
 	c.out.Array(len(entries))
 	for _, e := range slices.Backward(entries) {
 		c.out.Array(6)
-		c.out.Int(e.id)
-		c.out.Int(e.at.Unix())
-		c.out.Int(e.took.Microseconds())
-		writeStrings(&c.out, e.args)
-		c.out.String(e.address)
-		c.out.String(e.name)
+		c.out.Int(e.ID)
+		c.out.Int(e.At.Unix())
+		c.out.Int(e.Took.Microseconds())
+		writeStrings(&c.out, e.Args)
+		c.out.String(e.Address)
+		c.out.String(e.Name)
 	}
 	return nil
 }
 
 func slowlogLen(c *Runner, _ [][]byte) error {
-	c.out.Int(int64(len(c.engine.slowlog.read())))
+	c.out.Int(int64(c.engine.slowLog.Len()))
 	return nil
 }
 
 func slowlogReset(c *Runner, _ [][]byte) error {
-	l := &c.engine.slowlog
-	l.mu.Lock()
-	l.entries = nil
-	l.mu.Unlock()
+	c.engine.slowLog.Reset()
 	c.out.OK()
 	return nil
 }

@@ -1,14 +1,9 @@
-// Package commands runs the commands of the Redis protocol against a store.
-//
-// One table describes every command. Dispatch, arity errors, locking, client
-// tracking, COMMAND and the command reference all come from it.
-//
-// It serves the server and the command line. To run winnow from Go, use package server.
 package commands
 
 import (
 	"strings"
 
+	"winnow/commands/internal/stats"
 	"winnow/internal/resp"
 	"winnow/internal/value"
 )
@@ -46,7 +41,7 @@ func Types() (types []*value.Type) {
 	return types
 }
 
-// A command is one row of the table.
+// A command is one row of the catalog.
 type command struct {
 	name  string // in lower case; a subcommand's is "parent|own"
 	arity int    // arguments, with the name; -n means at least n
@@ -56,7 +51,7 @@ type command struct {
 	syntax  string
 	summary string
 
-	// run has the command's keys locked. It writes one reply, or writes nothing and returns an error.
+	// run is called with the command's keys locked. It writes one reply, or writes nothing and returns an error.
 	run func(c *Runner, args [][]byte) error
 	// each stands in for run in a command that is "name key item". Consecutive
 	// ones on one key arrive together, and it writes a reply for each item.
@@ -64,7 +59,7 @@ type command struct {
 
 	subcommands []command
 	group       string
-	stats       *commandStats
+	stats       *stats.Command
 }
 
 type flags uint16
@@ -81,7 +76,7 @@ const (
 	notInMulti                    // is refused inside MULTI
 	secret                        // its arguments may hold a password
 	repeats                       // is quick, so consecutive ones on one key share a hold of its lock
-	admin
+	admin                         // is for operators; only COMMAND tells of it
 )
 
 func (cmd *command) is(f flags) bool { return cmd.flags&f != 0 }
@@ -104,7 +99,7 @@ var (
 	countedKeys = keySpec{first: 1, last: 1, countAt: 2}
 )
 
-// each visits the keys in args, whose number the command accepts.
+// each visits the keys in args. The caller has checked the number of arguments.
 func (k keySpec) each(args [][]byte, visit func(key []byte)) {
 	if k.first == 0 {
 		return
@@ -123,17 +118,17 @@ func (k keySpec) each(args [][]byte, visit func(key []byte)) {
 	}
 }
 
-// A table finds commands by name.
-type table struct {
+// A catalog finds commands by name.
+type catalog struct {
 	byName map[string]*command // subcommands too
-	top    []*command
+	top    []*command          // without subcommands
 	all    []*command
 }
 
 const maxNameLength = 32
 
-func newTable() *table {
-	t := &table{byName: map[string]*command{}}
+func newCatalog() *catalog {
+	t := &catalog{byName: map[string]*command{}}
 	for _, f := range families() {
 		for i := range f.commands {
 			t.top = append(t.top, &f.commands[i])
@@ -143,16 +138,18 @@ func newTable() *table {
 	return t
 }
 
-func (t *table) add(cmd *command, group string) {
-	cmd.group, cmd.stats = group, new(commandStats)
-	t.byName[cmd.name], t.all = cmd, append(t.all, cmd)
+func (t *catalog) add(cmd *command, group string) {
+	cmd.group = group
+	cmd.stats = new(stats.Command)
+	t.byName[cmd.name] = cmd
+	t.all = append(t.all, cmd)
 	for i := range cmd.subcommands {
 		t.add(&cmd.subcommands[i], group)
 	}
 }
 
 // find looks up prefix+name, whatever the case of name.
-func (t *table) find(prefix string, name []byte) *command {
+func (t *catalog) find(prefix string, name []byte) *command {
 	var buf [2 * maxNameLength]byte
 	if len(name) > maxNameLength {
 		return nil
@@ -164,8 +161,9 @@ func (t *table) find(prefix string, name []byte) *command {
 	return t.byName[string(lower)]
 }
 
-// resolve returns the command that args call for. With an error it may return the one that they misuse.
-func (t *table) resolve(args [][]byte) (*command, error) {
+// resolve returns the command that args call for. If they have the wrong number
+// of arguments, it returns that command together with the error.
+func (t *catalog) resolve(args [][]byte) (*command, error) {
 	cmd := t.find("", args[0])
 	if cmd == nil || strings.Contains(cmd.name, "|") {
 		return nil, errUnknownCommand(args)
