@@ -21,7 +21,8 @@ they are. The price: A FALSE POSITIVE DROPS A NEW LINE. At most the share
 
 The filter grows past --capacity as needed. It lives in this process, or, with
 --key, on a server, where it remembers between runs and keeps the capacity and
-error rate that it was made with.
+error rate that it was made with. If that is a window filter, a line is printed
+again only after it has stayed away for the whole window: each repeat renews it.
 
 ` + urlHelp
 
@@ -44,11 +45,13 @@ func newDedupCommand() *cobra.Command {
 	url := cmd.Flags().String("url", "", urlUsage)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		job.Files = input.Files{Paths: args, Stdin: cmd.InOrStdin()}
-		job.Out, job.Notes = cmd.OutOrStdout(), cmd.ErrOrStderr()
-		switch {
-		case key == "" && *url != "":
+		job.Out = cmd.OutOrStdout()
+		job.Notes = cmd.ErrOrStderr()
+		if key == "" && *url != "" {
 			return errors.New("--url needs --key, the name of the filter on that server")
-		case key == "":
+		}
+		hintAtTerminal(cmd, job.Files)
+		if key == "" {
 			return job.InMemory(config.AutoMemory())
 		}
 		server, err := remote.Find(*url)

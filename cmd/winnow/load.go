@@ -2,12 +2,16 @@ package main
 
 import (
 	"errors"
+	"os"
+	"slices"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"winnow/cmd/winnow/internal/input"
 	"winnow/cmd/winnow/internal/load"
 	"winnow/cmd/winnow/internal/remote"
+	"winnow/internal/config"
 	"winnow/internal/quantity"
 )
 
@@ -19,9 +23,14 @@ Byte order marks, UTF-16 and CRLF are understood. Blank lines are left out, and
 spaces around an item are removed unless it is in CSV quotes; --exact turns all
 of this off. A table's separator and header are found, also below a title.
 
---capacity and --error apply if the filter is new. Give --capacity if you can:
-a filter that has to grow from the server's default is larger and slower.
-A counting filter takes every copy of an item, and counts each as new.
+--capacity, --error, --window and --ttl apply if the filter is new. Give
+--capacity if you can: a filter that has to grow from the server's default is
+larger and slower. A counting filter takes every copy of an item, and counts each
+as new.
+
+--replace builds a new filter aside and swaps it in whole. The old one stays if
+the input fails or is empty, or if an item is refused. The new filter takes none
+of the old one's settings, and WHAT OTHERS ADD TO THE OLD ONE MEANWHILE IS DROPPED.
 
 ` + urlHelp
 
@@ -32,6 +41,7 @@ func newLoadCommand() *cobra.Command {
 		Long:  loadHelp,
 		Example: `  winnow load passwords leaked.txt.gz --capacity 600M --error 0.1%
   winnow load customers export.csv --column email
+  winnow load blocked blocklist.txt --replace --capacity 5M --error 1e-6 --ttl 2d
   cut -f2 sessions.tsv | winnow load active --counting`,
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) == 0 {
@@ -44,17 +54,51 @@ func newLoadCommand() *cobra.Command {
 	url := cmd.Flags().String("url", "", urlUsage)
 	addParsed(cmd, &job.Filter.Capacity, "capacity", "", quantity.Capacity, "`number` of items to reserve, like 10M")
 	addParsed(cmd, &job.Filter.Error, "error", "", quantity.Rate, "false-positive `rate`, like 0.001 or 0.1%")
+	addParsed(cmd, &job.Filter.Window, "window", "", parseWindow, "forget an item this `duration` after its last add, like 90s, 24h or 7d")
+	addParsed(cmd, &job.Filter.TTL, "ttl", "", config.ParseSpan, "let the whole filter expire after this `duration`")
+	cmd.Flags().BoolVar(&job.Replace, "replace", false, "build a new filter aside, and swap it in if all went well")
 	cmd.Flags().BoolVar(&job.Filter.Counting, "counting", false, "use a counting filter, from which items can be deleted")
 	addFormatFlags(cmd, &job.Format)
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
-		if job.Server, err = remote.Find(*url); err != nil {
+		job.Server, err = remote.Find(*url)
+		if err != nil {
 			return err
 		}
-		job.Filter.Key, job.Files = args[0], input.Files{Paths: args[1:], Stdin: cmd.InOrStdin()}
-		job.Out, job.Notes = cmd.OutOrStdout(), cmd.ErrOrStderr()
+		job.Filter.Key = args[0]
+		job.Files = input.Files{Paths: args[1:], Stdin: cmd.InOrStdin()}
+		job.Out = cmd.OutOrStdout()
+		job.Notes = cmd.ErrOrStderr()
+		hintAtForgottenKey(cmd, job.Filter.Key, job.Files)
+		hintAtTerminal(cmd, job.Files)
+		if job.Replace {
+			return job.Run(interruptible(cmd)) // It has a temporary key to delete.
+		}
 		return job.Run(cmd.Context())
 	}
 	return cmd
+}
+
+func parseWindow(text string) (time.Duration, error) {
+	window, err := config.ParseSpan(text)
+	if err != nil || window%time.Second != 0 {
+		return 0, errors.New("must be a whole number of seconds, up to 68 years, like 90s, 24h or 7d")
+	}
+	return window, nil
+}
+
+// hintAtForgottenKey remarks on a key that is the name of a file which will not be read.
+func hintAtForgottenKey(cmd *cobra.Command, key string, files input.Files) {
+	info, err := os.Stat(key)
+	if err == nil && info.Mode().IsRegular() && !slices.Contains(files.Paths, key) {
+		cmd.PrintErrf("%q is taken as the KEY of the filter; to read that file, put a key before it\n", key)
+	}
+}
+
+// hintAtTerminal tells a user who named no file why the command seems to hang.
+func hintAtTerminal(cmd *cobra.Command, files input.Files) {
+	if files.ReadsTerminal() {
+		cmd.PrintErrf("reading lines from the terminal, until Ctrl-D (usage: %s)\n", cmd.UseLine())
+	}
 }
 
 func addFormatFlags(cmd *cobra.Command, format *input.Format) {

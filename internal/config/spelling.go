@@ -3,6 +3,8 @@ package config
 import (
 	"fmt"
 	"strings"
+
+	"winnow/internal/oneline"
 )
 
 const variablePrefix = "WINNOW_"
@@ -18,8 +20,11 @@ func unknownSetting(name string) error {
 	if s := nearest(name); s != nil {
 		return fmt.Errorf("unknown setting %q: did you mean %s?", name, s.name)
 	}
-	return fmt.Errorf("unknown setting %.80q", name)
+	return fmt.Errorf("unknown setting %s", quote(name))
 }
+
+// quote keeps a message short when it repeats what the user typed.
+func quote(text string) string { return oneline.Quote(text, 80) }
 
 // nearest returns the setting of which typed looks like a misspelling, or nil.
 func nearest(typed string) (best *setting) {

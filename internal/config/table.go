@@ -120,7 +120,7 @@ func (s *setting) explain(source, text string, err error) error {
 	case s.inFileOnly():
 		return fmt.Errorf("%s: %w", source, err)
 	case s.example != "":
-		return fmt.Errorf("%s is %.80q: %w (write it like %s)", source, text, err, s.example)
+		return fmt.Errorf("%s is %s: %w (write it like %s)", source, quote(text), err, s.example)
 	}
-	return fmt.Errorf("%s is %.80q: %w", source, text, err)
+	return fmt.Errorf("%s is %s: %w", source, quote(text), err)
 }

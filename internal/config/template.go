@@ -58,7 +58,7 @@ func parseTemplates(text string) ([]Template, error) {
 	for i, node := range list.Content {
 		t, err := parseTemplate(node)
 		if err == nil && slices.ContainsFunc(templates, func(u Template) bool { return u.Prefix == t.Prefix }) {
-			err = fmt.Errorf("prefix %.80q is given twice", t.Prefix)
+			err = fmt.Errorf("prefix %s is given twice", quote(t.Prefix))
 		}
 		if err != nil {
 			return nil, fmt.Errorf("entry %d: %w", i+1, err)
@@ -82,10 +82,10 @@ func parseTemplate(node *yaml.Node) (t Template, err error) {
 		given[name] = true
 		text, err := scalar(value)
 		if err != nil {
-			return t, fmt.Errorf("%.80q %w", name, err)
+			return t, fmt.Errorf("%s %w", quote(name), err)
 		}
 		if err := t.set(name, text); err != nil {
-			return t, fmt.Errorf("%.80q is %.80q: %w", name, text, err)
+			return t, fmt.Errorf("%s is %s: %w", quote(name), quote(text), err)
 		}
 	}
 	if !given["prefix"] {
@@ -103,16 +103,17 @@ func (t *Template) set(name, text string) (err error) {
 	case "capacity":
 		t.Capacity, err = quantity.Capacity(text)
 	case "window":
-		t.Window, err = parseSpan(text)
+		t.Window, err = ParseSpan(text)
 	case "expire":
-		t.Expire, err = parseSpan(text)
+		t.Expire, err = ParseSpan(text)
 	default:
 		err = errors.New("a template takes only prefix, error, capacity, window and expire")
 	}
 	return err
 }
 
-func parseSpan(text string) (time.Duration, error) {
+// ParseSpan reads a duration that is not zero, written as in the settings.
+func ParseSpan(text string) (time.Duration, error) {
 	d, err := parseDuration(strings.TrimSpace(text))
 	if err != nil || d == 0 {
 		return 0, errors.New("must be a duration from a millisecond to 68 years, like 90s, 24h or 7d")

@@ -2,6 +2,7 @@
 package oneline
 
 import (
+	"fmt"
 	"strconv"
 	"strings"
 	"unicode/utf8"
@@ -20,4 +21,12 @@ func Escape(text string) string {
 		text = text[size:]
 	}
 	return out.String()
+}
+
+// Quote returns text in quotes, for a message. Past limit characters it cuts the text, and says so.
+func Quote(text string, limit int) string {
+	if utf8.RuneCountInString(text) <= limit {
+		return strconv.Quote(text)
+	}
+	return fmt.Sprintf("%.*q... (%d bytes)", limit, text, len(text))
 }

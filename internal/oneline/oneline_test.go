@@ -14,3 +14,11 @@ func TestEscape(t *testing.T) {
 		}
 	}
 }
+
+func TestQuoteSaysWhenItCuts(t *testing.T) {
+	for text, want := range map[string]string{"é\n3": `"é\n3"`, "éé34": `"éé3"... (6 bytes)`} {
+		if got := Quote(text, 3); got != want {
+			t.Errorf("%q gave %s, want %s", text, got, want)
+		}
+	}
+}

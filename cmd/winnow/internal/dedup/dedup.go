@@ -72,7 +72,7 @@ func (j Job) run(add adder) error {
 		return err
 	}
 	var bar progress.Bar
-	if !progress.IsTerminal(j.Out) { // there it would be mixed with the lines
+	if !progress.IsTerminal(j.Out) && !j.Files.ReadsTerminal() { // A bar would be mixed with the lines.
 		bar = progress.Bytes(j.Notes, "reading", size)
 	}
 	defer bar.Close()

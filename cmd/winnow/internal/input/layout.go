@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"winnow/internal/oneline"
 )
 
 // sampleLines is how much of a table is looked at to find its layout.
@@ -30,7 +32,7 @@ func (l *layout) explain(note func(string)) {
 		note(fmt.Sprintf("rows left out as a title above the table: %d", l.titles))
 	}
 	if l.first != "" {
-		note(fmt.Sprintf("the first item is %.40q; if that is the column's name, give --header", l.first))
+		note(fmt.Sprintf("the first item is %s; if that is the column's name, give --header", quote(l.first)))
 	}
 }
 
@@ -161,7 +163,7 @@ func onlyColumn(header []string, name string) (int, error) {
 		alike = exact
 	}
 	if len(alike) > 1 {
-		return 0, fmt.Errorf("columns %d and %d are both named %.40q: give a number and --header", alike[0]+1, alike[1]+1, name)
+		return 0, fmt.Errorf("columns %d and %d are both named %s: give a number and --header", alike[0]+1, alike[1]+1, quote(name))
 	}
 	return alike[0], nil
 }
@@ -169,8 +171,24 @@ func onlyColumn(header []string, name string) (int, error) {
 func missing(samples []*sample, name string) error {
 	s, err := likeliest(samples)
 	if err != nil || len(s.rows) == 0 {
-		return fmt.Errorf("no column is named %.40q", name)
+		return fmt.Errorf("no column is named %s", quote(name))
 	}
 	top := s.rows[s.top()]
-	return fmt.Errorf("no column is named %.40q: line %d has %.40q", name, top.start.line, top.cells[:min(top.filled, 20)])
+	return fmt.Errorf("no column is named %s: line %d has %s", quote(name), top.start.line, quoteCells(top.cells[:top.filled]))
+}
+
+// quote keeps a message short when it repeats text from the file.
+func quote(text string) string { return oneline.Quote(text, 40) }
+
+func quoteCells(cells []string) string {
+	const most = 20
+	var quoted []string
+	for _, cell := range cells[:min(len(cells), most)] {
+		quoted = append(quoted, quote(cell))
+	}
+	list := "[" + strings.Join(quoted, " ") + "]"
+	if len(cells) > most {
+		list += fmt.Sprintf(" and %d more", len(cells)-most)
+	}
+	return list
 }

@@ -14,6 +14,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 
 	"github.com/klauspost/compress/gzip"
 
@@ -53,6 +54,13 @@ func (f Files) Size() (total int64, err error) {
 	return total, nil
 }
 
+// ReadsTerminal reports whether reading the files would wait for someone to type.
+func (f Files) ReadsTerminal() bool {
+	stdin, isFile := f.Stdin.(*os.File)
+	readsStdin := len(f.Paths) == 0 || slices.Contains(f.Paths, Standard)
+	return readsStdin && isFile && progress.IsTerminal(stdin)
+}
+
 // Each calls read with each file's name and uncompressed content.
 func (f Files) Each(bar progress.Bar, read func(name string, r io.Reader) error) error {
 	paths := f.Paths
@@ -77,7 +85,7 @@ func (f Files) one(path string, bar progress.Bar, read func(string, io.Reader) e
 		defer file.Close()
 		name, r = path, file
 	}
-	r, err := uncompressed(io.TeeReader(r, bar))
+	r, err := uncompressed(io.TeeReader(&stickyReader{r: r}, bar))
 	if err == nil {
 		err = read(name, r)
 	}
@@ -85,6 +93,20 @@ func (f Files) one(path string, bar progress.Bar, read func(string, io.Reader) e
 		return fmt.Errorf("%s: %w", name, err)
 	}
 	return err
+}
+
+// A stickyReader repeats its first error for ever. Looking ahead for a magic number
+// uses an error up, and a terminal would then wait for Ctrl-D to be pressed again.
+type stickyReader struct {
+	r   io.Reader
+	err error
+}
+
+func (s *stickyReader) Read(p []byte) (n int, _ error) {
+	if s.err == nil {
+		n, s.err = s.r.Read(p)
+	}
+	return n, s.err
 }
 
 // A Fault is something wrong with the input, and not with what was done with it.

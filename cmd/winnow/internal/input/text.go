@@ -126,8 +126,8 @@ func notText(block []byte, number int) error {
 		}
 		number++
 	}
-	return faultf("line %d is not UTF-8 text (%.40q): name the file's --encoding, such as windows-1252, "+
-		"or take its lines byte for byte with --exact", number, trim(block))
+	return faultf("line %d is not UTF-8 text (%s): name the file's --encoding, such as windows-1252, "+
+		"or take its lines byte for byte with --exact", number, quote(string(trim(block))))
 }
 
 // trim removes what cannot be seen from both ends: spaces, the byte order mark

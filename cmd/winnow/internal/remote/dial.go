@@ -12,6 +12,8 @@ import (
 
 	"github.com/redis/go-redis/v9"
 	"github.com/tidwall/redcon"
+
+	"winnow/internal/oneline"
 )
 
 // Dial returns a bare RESP2 connection, logged in and on the right database,
@@ -104,7 +106,9 @@ func (l *link) line() ([]byte, error) {
 	return line[:len(line)-2], nil
 }
 
-func unexpected(reply []byte) error { return fmt.Errorf("unexpected reply %.80q", reply) }
+func unexpected(reply []byte) error {
+	return fmt.Errorf("unexpected reply %s", oneline.Quote(string(reply), 80))
+}
 
 // stale reports whether the server closed the link while it was idle. Finding
 // that out from a write would leave it unknown whether the write was applied.

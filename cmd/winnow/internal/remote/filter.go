@@ -7,28 +7,21 @@ import (
 	"fmt"
 	"strconv"
 
-	"winnow/internal/filter"
+	"github.com/redis/go-redis/v9"
 )
 
-// A Wanted names a filter, and says how to make it if it is not there.
-// A zero Capacity or Error is left to the server's templates and defaults.
-type Wanted struct {
-	Key      string
-	Counting bool
-	Capacity uint64
-	Error    float64
-}
-
 // A Filter is a filter on a server, to which one goroutine adds in batches. It
-// writes its own commands: a client's work for each item is several times the server's.
+// encodes its own commands, because go-redis would spend several times as long on
+// each item as the server does.
 type Filter struct {
-	// Existed says that the key was there already, so that Capacity and Error had no effect.
+	// Existed says that the key was there already, so the wanted settings have no effect.
 	Existed bool
 
-	server  Server
-	wanted  Wanted
-	link    *link
-	command []byte
+	typeName string // This is what TYPE answered at the start.
+	server   Server
+	wanted   Wanted
+	link     *link
+	command  []byte
 }
 
 // Open connects and checks the key's type. It makes nothing: the first add does.
@@ -38,51 +31,35 @@ func (s Server) Open(ctx context.Context, w Wanted) (*Filter, error) {
 		return nil, err
 	}
 	defer client.Close()
-	kind, err := client.Type(ctx, w.Key).Result()
-	if err = cmp.Or(s.Explain(err), w.fits(kind)); err != nil {
+	typeName, err := client.Type(ctx, w.Key).Result()
+	if err != nil {
+		return nil, s.Explain(err)
+	}
+	if err := w.checkType(typeName); err != nil {
 		return nil, err
 	}
-	return &Filter{Existed: kind != "none", server: s, wanted: w}, nil
+	if w.Window != 0 || w.TTL != 0 {
+		// RedisBloom ignores some options that it does not know, and would make a filter that never forgets.
+		version, err := s.infoField(ctx, client, "winnow_version")
+		if err != nil {
+			return nil, err
+		}
+		if version == "" {
+			return nil, fmt.Errorf("%s is not winnow, so it cannot make a filter with a window or a deadline", s)
+		}
+	}
+	return &Filter{Existed: typeName != absent, typeName: typeName, server: s, wanted: w}, nil
 }
 
-func (w Wanted) fits(kind string) error {
-	switch {
-	case kind == filter.CountingName && !w.Counting:
-		return fmt.Errorf("%q is a counting filter, not a standard one", w.Key)
-	case kind == filter.StandardName && w.Counting:
-		return fmt.Errorf("%q is a standard filter, not a counting one", w.Key)
-	}
-	return nil
-}
-
-// insert gives the settings with every batch, so that a key that expires midway comes back with them.
-func (w Wanted) insert() []string {
-	args := []string{"BF.INSERT", w.Key}
-	if w.Counting {
-		args[0] = "CF.INSERT"
-	}
-	if w.Capacity != 0 {
-		args = append(args, "CAPACITY", fmt.Sprint(w.Capacity))
-	}
-	return append(w.appendError(args), "ITEMS")
-}
-
-func (w Wanted) appendError(args []string) []string {
-	if w.Error == 0 {
-		return args
-	}
-	return append(args, "ERROR", fmt.Sprint(w.Error))
+// infoField returns a field of INFO's server section, or "" if there is no such field.
+func (s Server) infoField(ctx context.Context, client *redis.Client, name string) (string, error) {
+	info := client.InfoMap(ctx, "server")
+	return info.Item("Server", name), s.Explain(info.Err())
 }
 
 // Reserve makes the filter, empty. It needs a Capacity.
 func (f *Filter) Reserve(ctx context.Context) error {
-	const defaultError = 0.01
-	w := f.wanted
-	args := []string{"BF.RESERVE", w.Key, fmt.Sprint(cmp.Or(w.Error, defaultError)), fmt.Sprint(w.Capacity)}
-	if w.Counting {
-		args = w.appendError([]string{"CF.RESERVE", w.Key, fmt.Sprint(w.Capacity)})
-	}
-	f.command = AppendCommand(nil, args...)
+	f.command = AppendCommand(nil, f.wanted.reserveCommand()...)
 	if err := f.Send(ctx); err != nil {
 		return err
 	}
@@ -102,14 +79,15 @@ func (f *Filter) Add(ctx context.Context, items [][]byte, added []bool) error {
 
 // Prepare copies items into the next batch.
 func (f *Filter) Prepare(items [][]byte) {
-	f.command = appendCommand(f.command[:0], f.wanted.insert(), items)
+	f.command = appendCommand(f.command[:0], f.wanted.insertCommand(), items)
 }
 
 // Send sends the prepared batch. The one before must have been received.
 func (f *Filter) Send(ctx context.Context) (err error) {
 	if f.link == nil || f.link.stale() {
 		f.Close()
-		if f.link, err = f.server.link(ctx); err != nil {
+		f.link, err = f.server.link(ctx)
+		if err != nil {
 			return f.server.Explain(err)
 		}
 	}
@@ -150,14 +128,16 @@ func (l *link) readAdded(head []byte, added []bool) (Refusal, error) {
 	clear(added)
 	refusal := Refusal{Items: len(added) - n}
 	for i := range n {
-		switch line, err := l.line(); {
+		line, err := l.line()
+		switch {
 		case err != nil:
 			return refusal, err
 		case string(line) == ":1":
 			added[i] = true
 		case string(line) == ":0":
 		case line[0] == '-' && refusal.Cause == nil:
-			refusal.Items, refusal.Cause = refusal.Items+1, errors.New(string(line[1:]))
+			refusal.Items++
+			refusal.Cause = errors.New(string(line[1:]))
 		case line[0] == '-' || string(line) == ":-1":
 			refusal.Items++
 		default:
