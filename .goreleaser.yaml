@@ -10,11 +10,21 @@ builds:
     flags: [-trimpath]
     ldflags: ["-s -w -X winnow/internal/version.release={{ .Version }}"]
     mod_timestamp: "{{ .CommitTimestamp }}"
+    hooks:
+      # Each system links its own set of modules, so each binary gets its own notices.
+      post: go run ./deploy/notices "{{ .Path }}" dist/notices/{{ .Os }}_{{ .Arch }}/THIRD-PARTY-NOTICES.txt
 
 archives:
   - formats: [tar.gz]
     wrap_in_directory: true
-    files: [README*, config.yaml, docs/*]
+    files:
+      - README*
+      - config.yaml
+      - docs/*
+      - deploy/prometheus/*
+      - deploy/grafana/**/*
+      - src: dist/notices/{{ .Os }}_{{ .Arch }}/THIRD-PARTY-NOTICES.txt
+        strip_parent: true
 
 nfpms:
   - formats: [deb]
@@ -32,6 +42,12 @@ nfpms:
         dst: /usr/lib/systemd/system/winnow.service
       - src: docs/*
         dst: /usr/share/doc/winnow/
+      - src: dist/notices/{{ .Os }}_{{ .Arch }}/THIRD-PARTY-NOTICES.txt
+        dst: /usr/share/winnow/THIRD-PARTY-NOTICES.txt # Slim systems drop most of /usr/share/doc.
+      - src: deploy/prometheus/alerts.yml
+        dst: /usr/share/winnow/alerts.yml
+      - src: deploy/grafana/dashboards/winnow.json
+        dst: /usr/share/winnow/dashboard.json
     scripts:
       postinstall: deploy/systemd/postinst
       preremove: deploy/systemd/prerm

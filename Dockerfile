@@ -6,12 +6,16 @@ COPY . .
 ARG TARGETOS TARGETARCH VERSION
 RUN CGO_ENABLED=0 GOOS=$TARGETOS GOARCH=$TARGETARCH go build -trimpath \
     -ldflags "-s -w -X winnow/internal/version.release=$VERSION" -o /out/winnow ./cmd/winnow
-RUN mkdir /out/data
+RUN go run ./deploy/notices /out/winnow /out/share/THIRD-PARTY-NOTICES.txt && \
+    cp deploy/prometheus/alerts.yml /out/share/alerts.yml && \
+    cp deploy/grafana/dashboards/winnow.json /out/share/dashboard.json && \
+    mkdir /out/data
 
 FROM scratch
 # For rediss:// URLs in winnow migrate, load and the like.
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /out/winnow /usr/local/bin/winnow
+COPY --from=build /out/share /usr/share/winnow
 # 999 is the Redis image's user, so a volume or a secret made for that image fits this one.
 COPY --from=build --chown=999:999 /out/data /data
 USER 999:999
