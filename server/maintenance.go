@@ -1,18 +1,13 @@
 package server
 
 import (
-	"runtime/debug"
 	"sync/atomic"
 	"time"
-
-	"winnow/internal/slab"
 )
 
 const (
 	sweepEvery = 50 * time.Millisecond
 	houseEvery = 250 * time.Millisecond
-	// worthReturning is how much freed heap is worth a collection.
-	worthReturning = 16 << 20
 )
 
 // traffic is the server's running totals.
@@ -49,10 +44,7 @@ func (s *Server) sweep() {
 // A housekeeper does the chores that take no lock of the store.
 type housekeeper struct {
 	*Server
-	calls     uint64
-	heapPeak  int64 // since memory was last returned
-	lastHeap  int64
-	returning atomic.Bool
+	calls uint64
 }
 
 func (s *Server) keepHouse() {
@@ -61,7 +53,6 @@ func (s *Server) keepHouse() {
 		now := time.Since(s.started)
 		h.measure(now - time.Duration(s.traffic.clock.Swap(int64(now))))
 		h.closeIdle(now)
-		h.returnMemory()
 	})
 }
 
@@ -84,24 +75,4 @@ func (h *housekeeper) closeIdle(now time.Duration) {
 			c.Kill()
 		}
 	}
-}
-
-// returnMemory collects after much has been freed. A server that allocates
-// nothing would otherwise keep deleted keys' memory for minutes.
-func (h *housekeeper) returnMemory() {
-	keys := max(h.store.Stats().Used-slab.Mapped(), 0)
-	heap := keys + h.clients.buffered.Load()
-	h.heapPeak = max(h.heapPeak, keys+h.clients.peak.Swap(0))
-	falling := h.lastHeap-heap > worthReturning/4 // a flush or a mass expiry is not over yet
-	h.lastHeap = heap
-	if falling || h.heapPeak-heap < max(worthReturning, heap/8) || h.returning.Swap(true) {
-		return
-	}
-	h.heapPeak = heap
-	go func() {
-		defer h.returning.Store(false)
-		start := time.Now()
-		debug.FreeOSMemory()
-		time.Sleep(10 * time.Since(start)) // under churn, spend at most a tenth of the time on this
-	}()
 }

@@ -143,6 +143,7 @@ const quickLoad = 100 * time.Millisecond
 func (s *Server) load() error {
 	loaded := make(chan struct{})
 	s.background.Go(s.keepHouse)
+	s.background.Go(s.manageMemory)
 	for _, l := range s.listeners {
 		s.background.Go(func() {
 			select {

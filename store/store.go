@@ -110,6 +110,15 @@ type Stats struct {
 	Keys, Deadlines [Databases]int64
 }
 
+// KeyCount returns the number of keys in all databases.
+func (st Stats) KeyCount() int64 {
+	var keys int64
+	for _, n := range st.Keys {
+		keys += n
+	}
+	return keys
+}
+
 // Stats takes no lock.
 func (s *Store) Stats() Stats {
 	st := Stats{Used: s.budget.Used(), Changes: s.changes.Load(), Expired: s.expired.Load()}
