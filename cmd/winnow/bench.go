@@ -42,7 +42,8 @@ func newBenchCommand() *cobra.Command {
 		if job.Servers, err = remote.FindAll(*urls); err != nil {
 			return err
 		}
-		job.Out, job.Notes = cmd.OutOrStdout(), cmd.ErrOrStderr()
+		job.Out = cmd.OutOrStdout()
+		job.Notes = cmd.ErrOrStderr()
 		return job.Run(interruptible(cmd))
 	}
 	return cmd

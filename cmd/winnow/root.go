@@ -47,7 +47,8 @@ func newRootCommand() *cobra.Command {
 	return root
 }
 
-// unknownCommand is cobra's own refusal, in one line and without a stray URL or part of a password.
+// unknownCommand refuses an argument that is no command. Unlike cobra's own check, it takes one
+// line, and does not repeat an argument that may be a URL or the second word of a password.
 func unknownCommand(root *cobra.Command, args []string) error {
 	if len(args) == 0 {
 		return nil

@@ -45,7 +45,8 @@ func (c *cache) get(ctx context.Context, uri string) (page []byte, outcome strin
 	if page, ok := c.pages.Get(uri); ok {
 		return page, hit, nil
 	}
-	if page, err = c.fetch(ctx, uri); err != nil || !c.admits(ctx, uri) {
+	page, err = c.fetch(ctx, uri)
+	if err != nil || !c.admits(ctx, uri) {
 		return page, passed, err
 	}
 	c.pages.Add(uri, page)
@@ -54,8 +55,8 @@ func (c *cache) get(ctx context.Context, uri string) (page []byte, outcome strin
 
 func always(context.Context, string) bool { return true }
 
-// A doorkeeper admits the pages that were asked for lately, which a window filter remembers.
-type doorkeeper struct {
+// An admissionFilter admits the pages that were asked for lately, which a window filter remembers.
+type admissionFilter struct {
 	winnow    *redis.Client
 	key       string
 	errorRate float64
@@ -63,8 +64,8 @@ type doorkeeper struct {
 	window    time.Duration
 }
 
-// admits makes the filter on first use. If winnow is away, the cache works as a plain one.
-func (d doorkeeper) admits(ctx context.Context, uri string) bool {
+// admits makes the filter on first use. If winnow cannot be reached, the cache works as a plain one.
+func (d admissionFilter) admits(ctx context.Context, uri string) bool {
 	isNew, err := d.winnow.Do(ctx, "BF.INSERT", d.key, "ERROR", d.errorRate, "CAPACITY", d.capacity,
 		"WINDOW", int(d.window.Seconds()), "ITEMS", uri).BoolSlice()
 	if err != nil {

@@ -13,23 +13,23 @@ import (
 )
 
 func TestKeepsOneHitWondersOut(t *testing.T) {
-	var plain, guarded result
-	err := withWinnow(func(d doorkeeper) (err error) {
-		plain, guarded, err = compare(newTrace(traceRequests/10), cachePages/10, d)
+	var plain, filtered result
+	err := withWinnow(func(d admissionFilter) (err error) {
+		plain, filtered, err = compare(newTrace(traceRequests/10), cachePages/10, d)
 		return err
 	})
 	var table strings.Builder
 	if err == nil {
-		err = report(&table, plain, guarded)
+		err = report(&table, plain, filtered)
 	}
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Log(table.String())
-	if plain.wonders < 1000 || plain.keptOut() != 0 || guarded.keptOut() < 0.95 {
+	if plain.wonders < 1000 || plain.keptOut() != 0 || filtered.keptOut() < 0.95 {
 		t.Error("the filter must keep out 95% of the wonders, and a plain cache none")
 	}
-	if guarded.writes > plain.writes/2 || guarded.hits <= plain.hits {
+	if filtered.writes > plain.writes/2 || filtered.hits <= plain.hits {
 		t.Error("the filter must halve the writes and raise the hit rate")
 	}
 }
@@ -44,7 +44,7 @@ func TestStoresAPageOnItsSecondRequest(t *testing.T) {
 		fmt.Fprint(w, r.URL)
 	}))
 	defer origin.Close()
-	err := withWinnow(func(d doorkeeper) error {
+	err := withWinnow(func(d admissionFilter) error {
 		pages, err := lru.New[string, []byte](10)
 		web := httptest.NewServer(&cache{fetchFrom(origin.URL), d.admits, pages})
 		defer web.Close()

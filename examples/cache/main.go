@@ -35,7 +35,7 @@ func main() {
 	origin := flag.String("origin", "", "the `URL` of a site to serve, in place of the comparison")
 	listen := flag.String("listen", "127.0.0.1:8080", "the `address` to serve it on")
 	flag.Parse()
-	err := withWinnow(func(d doorkeeper) error {
+	err := withWinnow(func(d admissionFilter) error {
 		if *origin != "" {
 			return serve(*listen, strings.TrimSuffix(*origin, "/"), d)
 		}
@@ -46,7 +46,7 @@ func main() {
 	}
 }
 
-func withWinnow(use func(doorkeeper) error) error {
+func withWinnow(use func(admissionFilter) error) error {
 	dir, err := os.MkdirTemp("", "winnow-cache")
 	if err != nil {
 		return err
@@ -57,19 +57,19 @@ func withWinnow(use func(doorkeeper) error) error {
 		return err
 	}
 	client := redis.NewClient(&redis.Options{Addr: srv.Addr().String()})
-	err = use(doorkeeper{winnow: client, key: "seen", errorRate: 0.05, capacity: 100_000, window: time.Hour})
+	err = use(admissionFilter{winnow: client, key: "seen", errorRate: 0.05, capacity: 100_000, window: time.Hour})
 	return errors.Join(err, client.Close(), srv.Close())
 }
 
-func demonstrate(w io.Writer, d doorkeeper) error {
-	plain, guarded, err := compare(newTrace(traceRequests), cachePages, d)
+func demonstrate(w io.Writer, d admissionFilter) error {
+	plain, filtered, err := compare(newTrace(traceRequests), cachePages, d)
 	if err != nil {
 		return err
 	}
-	return report(w, plain, guarded)
+	return report(w, plain, filtered)
 }
 
-func serve(addr, origin string, d doorkeeper) error {
+func serve(addr, origin string, d admissionFilter) error {
 	pages, err := lru.New[string, []byte](cachePages)
 	if err != nil {
 		return err

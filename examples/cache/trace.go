@@ -62,11 +62,11 @@ func (r *result) count(outcome string, wonder bool) {
 }
 
 // compare plays a trace through two caches of one size, on a filter with no room to spare.
-func compare(t trace, size int, d doorkeeper) (plain, guarded result, _ error) {
+func compare(t trace, size int, d admissionFilter) (plain, filtered result, _ error) {
 	d.capacity = len(t.counts)
 	pages, err := lru.New[string, []byte](size)
 	if err != nil {
-		return plain, guarded, err
+		return plain, filtered, err
 	}
 	fetch := func(_ context.Context, uri string) ([]byte, error) { return []byte("the page at " + uri), nil }
 	plain = t.play(&cache{fetch, always, pages})
@@ -74,7 +74,7 @@ func compare(t trace, size int, d doorkeeper) (plain, guarded result, _ error) {
 	return plain, t.play(&cache{fetch, d.admits, pages}), nil
 }
 
-func report(w io.Writer, plain, guarded result) error {
+func report(w io.Writer, plain, filtered result) error {
 	table := tabwriter.NewWriter(w, 0, 0, 3, ' ', 0)
 	fmt.Fprintf(table, "%d requests, %d of them for one-hit wonders\n\n", plain.requests, plain.wonders)
 	fmt.Fprintln(table, "\tcache writes\thit rate\twonders kept out")
@@ -82,6 +82,6 @@ func report(w io.Writer, plain, guarded result) error {
 		fmt.Fprintf(table, "%s\t%d\t%.1f%%\t%.1f%%\n", name, r.writes, 100*r.hitRate(), 100*r.keptOut())
 	}
 	row("without the filter", plain)
-	row("with the filter", guarded)
+	row("with the filter", filtered)
 	return table.Flush()
 }

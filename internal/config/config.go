@@ -1,7 +1,7 @@
 // Package config holds the server's settings.
 //
-// One table describes every setting. Values travel as raw text and are parsed
-// once, strictly, by the table's entry, wherever they came from:
+// The list allSettings describes every setting. A value stays raw text until its
+// entry in that list parses it, strictly and alike wherever the value came from:
 //
 //	flag > variable > file > default ──Gather──▶ text ──Parse──▶ Config ──All──▶ CONFIG GET
 //	                                      CONFIG SET ──With──▶ a new Config
@@ -77,8 +77,8 @@ type Config struct {
 	Templates  []Template // longest prefix first
 
 	passwordFile   string
-	levelName      string // two of Redis's names share a LogLevel
-	clientsPercent int64  // of MaxMemory, if maxmemory-clients was given so
+	levelName      string // kept for CONFIG GET, since debug and verbose share a LogLevel
+	clientsPercent int64  // the share of MaxMemory, if maxmemory-clients was given as a percentage
 }
 
 // Parse makes a Config from settings as text. A missing key takes its default.
@@ -90,8 +90,8 @@ func Parse(settings map[string]string) (*Config, error) {
 		}
 	}
 	c := new(Config)
-	for i := range table {
-		s := &table[i]
+	for i := range allSettings {
+		s := &allSettings[i]
 		text, given := settings[s.name]
 		if !given {
 			text = s.fallback
@@ -103,14 +103,14 @@ func Parse(settings map[string]string) (*Config, error) {
 	if err := c.loadPassword(); err != nil {
 		return nil, err
 	}
-	if err := c.settle(); err != nil {
+	if err := c.crossCheck(); err != nil {
 		return nil, err
 	}
 	return c, nil
 }
 
-// settle works out and checks what depends on more than one setting.
-func (c *Config) settle() error {
+// crossCheck works out the values that depend on more than one setting, and refuses settings that conflict.
+func (c *Config) crossCheck() error {
 	if c.clientsPercent > 0 {
 		c.MaxMemoryClients = c.MaxMemory / 100 * c.clientsPercent
 	}

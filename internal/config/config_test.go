@@ -48,7 +48,7 @@ func tempFile(t *testing.T, text string) string {
 	return path
 }
 
-func TestDefaults(t *testing.T) {
+func TestNoSettingsGiveTheDefaults(t *testing.T) {
 	want := &Config{
 		Bind: []string{"127.0.0.1"}, Port: 6379, Dir: "./data", ProtectedMode: true,
 		MaxMemory: AutoMemory(), MaxMemoryClients: autoClientsMemory(machineMemory()), MaxClients: 10000,
@@ -64,7 +64,7 @@ func TestDefaults(t *testing.T) {
 	}
 }
 
-func TestValuesInRedisNotation(t *testing.T) {
+func TestValuesAreShownInRedisNotation(t *testing.T) {
 	for _, c := range [][3]string{
 		{"maxmemory", "512mb", "536870912"}, {"maxmemory", "1g", "1000000000"}, {"maxmemory", "1GiB", "1073741824"},
 		{"maxmemory", "0", "0"}, {"maxmemory-clients", "10%", "10%"},
@@ -84,9 +84,9 @@ func TestValuesInRedisNotation(t *testing.T) {
 	}
 }
 
-func TestAbsurdNumbers(t *testing.T) {
+func TestAbsurdNumbersAreRefused(t *testing.T) {
 	takesAnyText := []string{"bind", "unixsocket", "dir", "requirepass"}
-	for _, s := range table {
+	for _, s := range allSettings {
 		for _, text := range []string{"NaN", "inf", "-inf", "1e-320", "9223372036854775808", "-2", "1e400"} {
 			if _, err := Parse(texts{s.name: text}); err == nil && !slices.Contains(takesAnyText, s.name) {
 				t.Errorf("%s took %s", s.name, text)
@@ -95,7 +95,7 @@ func TestAbsurdNumbers(t *testing.T) {
 	}
 }
 
-func TestRefusals(t *testing.T) {
+func TestBadSettingsAreRefusedWithTheirCause(t *testing.T) {
 	for part, settings := range map[string]texts{
 		`unknown setting "requirepas": did you mean requirepass?`: {"requirepas": "x"},
 		`unknown setting "colour"`:                                {"colour": "red"},
@@ -118,7 +118,7 @@ func TestRefusals(t *testing.T) {
 	}
 }
 
-func TestPasswordFile(t *testing.T) {
+func TestPasswordFileIsReadAsSavedAndNeverShown(t *testing.T) {
 	for _, text := range []string{"p w", "p w\n", "\xef\xbb\xbfp w\r\n\r\n", "\xff\xfep\x00 \x00w\x00\r\x00\n\x00"} {
 		c := mustParse(t, texts{"requirepass-file": tempFile(t, text)})
 		if c.Password != "p w" || slices.ContainsFunc(c.All(), func(p Pair) bool { return p.Value == "p w" }) {
@@ -127,7 +127,7 @@ func TestPasswordFile(t *testing.T) {
 	}
 }
 
-func TestWith(t *testing.T) {
+func TestWithChangesAllSettingsOrNone(t *testing.T) {
 	before := mustParse(t, texts{"maxmemory": "1000", "maxmemory-clients": "10%"})
 	after, err := before.With(Pair{"MaxMemory", "5000"}, Pair{"requirepass", " x "}, Pair{"appendfsync", "no"})
 	if err != nil || after.MaxMemory != 5000 || after.MaxMemoryClients != 500 || after.Password != " x " || after.AppendFsync != FsyncNo {
@@ -174,7 +174,7 @@ func TestWithRefusesInRedisWords(t *testing.T) {
 	wantError(t, err, "'maxmemory') - duplicate parameter")
 }
 
-func TestLeastLimit(t *testing.T) {
+func TestLeastKnownMemoryLimitWins(t *testing.T) {
 	none := func() (uint64, error) { return 0, errors.New("no cgroups") }
 	got := []int64{leastLimit(none, memlimit.Limit(8)), leastLimit(memlimit.Limit(2), memlimit.Limit(8)), leastLimit(memlimit.Limit(9), memlimit.Limit(8)), leastLimit(none)}
 	if !slices.Equal(got, []int64{8, 2, 8, 0}) {
@@ -182,7 +182,7 @@ func TestLeastLimit(t *testing.T) {
 	}
 }
 
-func TestTemplates(t *testing.T) {
+func TestLongestPrefixChoosesTheTemplate(t *testing.T) {
 	c := mustParse(t, texts{"templates": `
 - {prefix: "", capacity: 500}
 - {prefix: "seen:", Error: 0.1%, window: 90s}
@@ -204,7 +204,7 @@ func TestTemplates(t *testing.T) {
 	}
 }
 
-func TestBadTemplates(t *testing.T) {
+func TestBadTemplatesAreRefusedWithTheirCause(t *testing.T) {
 	for text, part := range map[string]string{
 		"prefix: a":                        "must be a list",
 		"[a]":                              "entry 1: must have a prefix",
@@ -238,12 +238,12 @@ func TestLoggerKeepsUsersTextOnOneLine(t *testing.T) {
 
 // What CONFIG GET shows must be fit to give back.
 func FuzzSetting(f *testing.F) {
-	for i, s := range table {
+	for i, s := range allSettings {
 		f.Add(uint8(i), s.fallback)
 		f.Add(uint8(i), `[{prefix: "a\tb", error: 1%, window: 1.5s}]`)
 	}
 	f.Fuzz(func(t *testing.T, i uint8, text string) {
-		s := table[int(i)%len(table)]
+		s := allSettings[int(i)%len(allSettings)]
 		var first, second Config
 		if s.parse(&first, text) != nil {
 			return

@@ -25,7 +25,7 @@ type field struct {
 	example string
 }
 
-// plain makes the field of a value that depends on nothing but its text.
+// plain makes the field of a value that depends on nothing but its text. The function at returns the value's place in a Config.
 func plain[T any](at func(*Config) *T, parse func(string) (T, error), show func(T) string, example string) field {
 	return field{
 		parse: func(c *Config, text string) (err error) {
@@ -37,10 +37,14 @@ func plain[T any](at func(*Config) *T, parse func(string) (T, error), show func(
 	}
 }
 
+// verbatim makes the field of a text that is kept exactly as it was given, spaces included.
 func verbatim(at func(*Config) *string) field {
 	return field{
-		parse: func(c *Config, text string) error { *at(c) = text; return nil },
-		show:  func(c *Config) string { return *at(c) },
+		parse: func(c *Config, text string) error {
+			*at(c) = text
+			return nil
+		},
+		show: func(c *Config) string { return *at(c) },
 	}
 }
 
@@ -67,7 +71,7 @@ func parseBool(text string) (bool, error) {
 
 var errNotInteger = errors.New("argument couldn't be parsed into an integer")
 
-func outside(least, most int64) error {
+func outOfRange(least, most int64) error {
 	return fmt.Errorf("argument must be between %d and %d inclusive", least, most)
 }
 
@@ -77,7 +81,7 @@ func parseInteger(text string, least, most int64) (int64, error) {
 	case err != nil:
 		return 0, errNotInteger
 	case n < least || n > most:
-		return 0, outside(least, most)
+		return 0, outOfRange(least, most)
 	}
 	return n, nil
 }
@@ -146,7 +150,7 @@ func parseDuration(text string) (time.Duration, error) {
 	case err != nil:
 		return 0, errNotInteger
 	case seconds < 0 || seconds > maxSeconds:
-		return 0, outside(0, maxSeconds)
+		return 0, outOfRange(0, maxSeconds)
 	case seconds > 0 && seconds < 0.001:
 		return 0, errors.New("argument must be 0 or at least a millisecond")
 	}

@@ -130,8 +130,8 @@ func scalar(value *yaml.Node) (string, error) {
 // anchorName finds what follows a star in yaml's errors. It may be a password.
 var anchorName = regexp.MustCompile(`unknown anchor '.*' referenced`)
 
-// slips are the usual causes of a syntax error, which yaml's own words do not name.
-var slips = []struct {
+// commonMistakes are the usual causes of a syntax error, which yaml's own words do not name.
+var commonMistakes = []struct {
 	pattern *regexp.Regexp
 	advice  string
 }{
@@ -142,9 +142,9 @@ var slips = []struct {
 }
 
 func syntaxError(text []byte, err error) error {
-	for _, slip := range slips {
-		if at := slip.pattern.FindIndex(text); at != nil {
-			return fmt.Errorf("not valid YAML: line %d %s", 1+bytes.Count(text[:at[0]], []byte("\n")), slip.advice)
+	for _, mistake := range commonMistakes {
+		if at := mistake.pattern.FindIndex(text); at != nil {
+			return fmt.Errorf("not valid YAML: line %d %s", 1+bytes.Count(text[:at[0]], []byte("\n")), mistake.advice)
 		}
 	}
 	cause := anchorName.ReplaceAllString(err.Error(), "a value that starts with * must be in quotes")
@@ -153,14 +153,16 @@ func syntaxError(text []byte, err error) error {
 
 // parseYAML returns the root of the only document in text, or nil if there is none.
 func parseYAML(text []byte) (root *yaml.Node, err error) {
-	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
+	decoder := yaml.NewDecoder(bytes.NewReader(text))
+	for {
 		var document yaml.Node
-		switch err := decoder.Decode(&document); {
+		err := decoder.Decode(&document)
+		switch {
 		case errors.Is(err, io.EOF):
 			return root, nil
 		case err != nil:
 			return nil, syntaxError(text, err)
-		case document.Content[0].Tag == "!!null":
+		case document.Content[0].Tag == "!!null": // An empty document is skipped.
 		case root != nil:
 			return nil, fmt.Errorf("line %d: a second YAML document starts here", document.Line)
 		default:

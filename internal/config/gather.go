@@ -18,7 +18,7 @@ const (
 // AddFlags adds --config and a flag for each setting.
 func AddFlags(flags *pflag.FlagSet) {
 	flags.String(fileFlag, "", "`file` of settings (default ./"+defaultFile+", if there is one)")
-	for _, s := range table {
+	for _, s := range allSettings {
 		if !s.inFileOnly() {
 			flags.String(s.name, s.fallback, s.help)
 		}
@@ -26,7 +26,7 @@ func AddFlags(flags *pflag.FlagSet) {
 }
 
 // Gather returns the text of every setting: from its flag, else its variable,
-// else the file, else the default. A bad value's error says where it stood.
+// else the file, else the default. A bad value's error says where it was given.
 // If none of these gives a password, the one in REDIS_ARGS is taken.
 func Gather(flags *pflag.FlagSet) (map[string]string, error) {
 	if err := checkVariables(); err != nil {
@@ -37,8 +37,8 @@ func Gather(flags *pflag.FlagSet) (map[string]string, error) {
 		return nil, err
 	}
 	settings := map[string]string{}
-	for i := range table {
-		s := &table[i]
+	for i := range allSettings {
+		s := &allSettings[i]
 		source, err := l.bind(s)
 		if err != nil {
 			return nil, err
@@ -80,7 +80,7 @@ func newLayers(flags *pflag.FlagSet) (*layers, error) {
 }
 
 func filePath(flags *pflag.FlagSet) string {
-	flag, _ := flags.GetString(fileFlag) // without the flag, the variable decides
+	flag, _ := flags.GetString(fileFlag) // It fails for a subcommand that has no such flag.
 	if path := cmp.Or(flag, os.Getenv(variableName(fileFlag))); path != "" {
 		return path
 	}
@@ -98,12 +98,18 @@ func (l *layers) bind(s *setting) (source string, err error) {
 		source = fmt.Sprintf("%s: line %d: %s", l.path, e.line, s.name)
 	}
 	if variable := variableName(s.name); isSetting(os.Getenv(variable), s) {
-		source, err = variable, l.viper.BindEnv(s.name, variable)
+		source = variable
+		if err := l.viper.BindEnv(s.name, variable); err != nil {
+			return "", err
+		}
 	}
-	if err == nil && l.flags.Changed(s.name) {
-		source, err = "--"+s.name, l.viper.BindPFlag(s.name, l.flags.Lookup(s.name))
+	if l.flags.Changed(s.name) {
+		source = "--" + s.name
+		if err := l.viper.BindPFlag(s.name, l.flags.Lookup(s.name)); err != nil {
+			return "", err
+		}
 	}
-	return source, err
+	return source, nil
 }
 
 // isSetting reports whether a variable's text is meant for s. Kubernetes and
@@ -119,8 +125,11 @@ func checkVariables() error {
 	for _, pair := range os.Environ() {
 		name, text, _ := strings.Cut(pair, "=")
 		rest, ours := strings.CutPrefix(name, variablePrefix)
-		switch s := nearest(rest); {
-		case !ours || s == nil || !isSetting(text, s):
+		s := closestSetting(rest)
+		if !ours || s == nil || !isSetting(text, s) {
+			continue
+		}
+		switch {
 		case s.inFileOnly():
 			return fmt.Errorf("%s is set, but %s can only be given in the file of settings", name, s.name)
 		case name != variableName(s.name):

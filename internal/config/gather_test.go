@@ -42,7 +42,7 @@ func TestShippedFileListsEverySetting(t *testing.T) {
 		t.Fatal(err)
 	}
 	lines := strings.Split(string(text), "\n")
-	for _, s := range table {
+	for _, s := range allSettings {
 		e, ok := found[s.name]
 		if !ok || strings.TrimSpace(e.text) != s.fallback {
 			t.Errorf("config.yaml gives %s as %q, want %q", s.name, e.text, s.fallback)
@@ -70,7 +70,7 @@ func TestFlagBeatsVariableBeatsFile(t *testing.T) {
 	}
 }
 
-func TestWhichFile(t *testing.T) {
+func TestConfigFlagBeatsConfigVariable(t *testing.T) {
 	second, third := tempFile(t, "port: 2"), tempFile(t, "port: 3")
 	byVariable, _ := gather(t, "port: 1", texts{"WINNOW_CONFIG": second})
 	byFlag, _ := gather(t, "port: 1", texts{"WINNOW_CONFIG": second}, "--config", third)
@@ -97,7 +97,7 @@ func TestPasswordsKeepTheirText(t *testing.T) {
 	}
 }
 
-func TestFilesAsPeopleSaveThem(t *testing.T) {
+func TestUntidyFilesReadLikeCleanOnes(t *testing.T) {
 	want, _ := gather(t, "snapshot-interval: 1m\nbind: a b\n", nil)
 	for _, file := range []string{
 		"\xef\xbb\xbfsnapshot-interval: 1m\r\n\r\nbind: a b\r\n",

@@ -14,7 +14,7 @@ type Pair struct{ Name, Value string }
 // All returns what CONFIG GET can show, in Redis's notation. The password is not among it.
 func (c *Config) All() []Pair {
 	var pairs []Pair
-	for _, s := range table {
+	for _, s := range allSettings {
 		if s.name != passwordName {
 			pairs = append(pairs, Pair{s.name, s.show(c)})
 		}
@@ -22,7 +22,7 @@ func (c *Config) All() []Pair {
 	return append(pairs, c.readOnly()...)
 }
 
-// readOnly answers for the settings of Redis that tools ask about.
+// readOnly returns the settings of Redis that winnow does not have, but that tools ask about.
 func (c *Config) readOnly() []Pair {
 	save := ""
 	if c.SnapshotInterval > 0 {
@@ -55,7 +55,7 @@ func (c *Config) With(pairs ...Pair) (*Config, error) {
 			return nil, setFailed(name, err)
 		}
 	}
-	if err := next.settle(); err != nil {
+	if err := next.crossCheck(); err != nil {
 		return nil, setFailed(seen[0], err)
 	}
 	return &next, nil

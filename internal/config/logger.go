@@ -29,7 +29,8 @@ var levelField = field{
 		if !ok {
 			return notAmong(levelNames)
 		}
-		c.LogLevel, c.levelName = level, name
+		c.LogLevel = level
+		c.levelName = name
 		return nil
 	},
 	show: func(c *Config) string { return c.levelName },

@@ -16,6 +16,7 @@ type setting struct {
 	field
 }
 
+// These name the values of setting.live.
 const (
 	fixed = false
 	live  = true
@@ -33,7 +34,7 @@ const (
 	templatesName    = "templates"
 )
 
-var table = []setting{
+var allSettings = []setting{
 	{"bind", "127.0.0.1", fixed, "`addresses` to listen on, separated by spaces or commas", bindField},
 	{"port", "6379", fixed, "TCP `port`; 0 for none",
 		integer(func(c *Config) *int { return &c.Port }, 0, math.MaxUint16)},
@@ -104,17 +105,18 @@ var table = []setting{
 }
 
 func find(name string) *setting {
-	i := slices.IndexFunc(table, func(s setting) bool { return s.name == name })
+	i := slices.IndexFunc(allSettings, func(s setting) bool { return s.name == name })
 	if i < 0 {
 		return nil
 	}
-	return &table[i]
+	return &allSettings[i]
 }
 
 // inFileOnly reports whether the setting has no flag and no variable.
 func (s *setting) inFileOnly() bool { return s.name == templatesName }
 
-// explain words the refusal of text, which came from source, for the person who starts the server.
+// explain turns the error from parsing text into a message for the person who starts the server.
+// source names the flag, variable or line that gave the text.
 func (s *setting) explain(source, text string, err error) error {
 	switch {
 	case s.inFileOnly():

@@ -9,7 +9,7 @@ import (
 
 const variablePrefix = "WINNOW_"
 
-// settingName forgives letter case and underscores.
+// settingName returns the usual spelling of a name that may have capitals or underscores.
 func settingName(typed string) string { return strings.ReplaceAll(strings.ToLower(typed), "_", "-") }
 
 func variableName(setting string) string {
@@ -17,7 +17,7 @@ func variableName(setting string) string {
 }
 
 func unknownSetting(name string) error {
-	if s := nearest(name); s != nil {
+	if s := closestSetting(name); s != nil {
 		return fmt.Errorf("unknown setting %q: did you mean %s?", name, s.name)
 	}
 	return fmt.Errorf("unknown setting %s", quote(name))
@@ -26,20 +26,23 @@ func unknownSetting(name string) error {
 // quote keeps a message short when it repeats what the user typed.
 func quote(text string) string { return oneline.Quote(text, 80) }
 
-// nearest returns the setting of which typed looks like a misspelling, or nil.
-func nearest(typed string) (best *setting) {
+// closestSetting returns the setting of which typed looks like a misspelling, or nil.
+// A name may have one wrong letter from five letters on, and two from nine.
+func closestSetting(typed string) (best *setting) {
 	letters := strings.ReplaceAll(settingName(typed), "-", "")
-	least := min((len(letters)-1)/4, 2) + 1
-	for i := range table {
-		if d := distance(letters, strings.ReplaceAll(table[i].name, "-", "")); d < least {
-			best, least = &table[i], d
+	allowed := min((len(letters)-1)/4, 2)
+	for i := range allSettings {
+		edits := editDistance(letters, strings.ReplaceAll(allSettings[i].name, "-", ""))
+		if edits <= allowed {
+			best = &allSettings[i]
+			allowed = edits - 1 // Only a closer setting can take its place.
 		}
 	}
 	return best
 }
 
-// distance is Levenshtein's, worked out a row at a time (Wagner and Fischer, 1974).
-func distance(a, b string) int {
+// editDistance is Levenshtein's, worked out a row at a time (Wagner and Fischer, 1974).
+func editDistance(a, b string) int {
 	row := make([]int, len(b)+1)
 	for j := range row {
 		row[j] = j
@@ -48,10 +51,12 @@ func distance(a, b string) int {
 		diagonal := row[0]
 		row[0]++
 		for j := range len(b) {
+			substituted := diagonal
 			if a[i] != b[j] {
-				diagonal++
+				substituted++
 			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
+			diagonal = row[j+1]
+			row[j+1] = min(substituted, row[j]+1, row[j+1]+1)
 		}
 	}
 	return row[len(b)]

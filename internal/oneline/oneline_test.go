@@ -2,7 +2,7 @@ package oneline
 
 import "testing"
 
-func TestEscape(t *testing.T) {
+func TestEscapeLeavesOnlyPrintableText(t *testing.T) {
 	for text, want := range map[string]string{
 		`zoë said "hi" \ 日本`: `zoë said "hi" \ 日本`,
 		"a\r\nb\tc":          `a\r\nb\tc`,

@@ -20,7 +20,7 @@ import (
 // 64-bit hash, so a lower one could not be kept for any useful number of them.
 const MinRate = 1e-15
 
-// Refusals of a rate that is a number.
+// Rate returns these errors for a number that cannot be a rate.
 var (
 	ErrRateRange = errors.New("a rate must be above 0 and below 1 (100%)")
 	ErrRateTiny  = fmt.Errorf("a rate must be at least %g", MinRate)
@@ -48,17 +48,21 @@ var (
 // sizeUnits returns the units of size, given the bytes in a kb.
 func sizeUnits(kb int64) map[string]int64 {
 	units := map[string]int64{"": 1, "b": 1}
-	decimal, binary, either := int64(1), int64(1), int64(1)
+	decimal, binary, ambiguous := int64(1), int64(1), int64(1)
 	for _, letter := range []string{"k", "m", "g", "t"} {
-		decimal, binary, either = decimal*1000, binary*1024, either*kb
-		units[letter], units[letter+"b"] = decimal, either
-		units[letter+"i"], units[letter+"ib"] = binary, binary
+		decimal *= 1000
+		binary *= 1024
+		ambiguous *= kb
+		units[letter] = decimal
+		units[letter+"b"] = ambiguous
+		units[letter+"i"] = binary
+		units[letter+"ib"] = binary
 	}
 	return units
 }
 
-// exact returns the value of a number with one of units, or nil.
-func exact(text string, units map[string]int64) *big.Rat {
+// parseAmount returns the exact value of a number that ends in one of units, or nil if text is no such number.
+func parseAmount(text string, units map[string]int64) *big.Rat {
 	m := amount.FindStringSubmatch(strings.ToLower(strings.TrimSpace(text)))
 	if m == nil || units[m[3]] == 0 {
 		return nil
@@ -72,7 +76,7 @@ func exact(text string, units map[string]int64) *big.Rat {
 
 // Count reads a whole number below 2^63.
 func Count(text string) (uint64, error) {
-	switch r := exact(text, countUnits); {
+	switch r := parseAmount(text, countUnits); {
 	case r == nil || !r.IsInt():
 		return 0, errCount
 	case !r.Num().IsInt64():
@@ -92,10 +96,10 @@ func Capacity(text string) (uint64, error) {
 }
 
 // Bytes reads a size in which a kB is 1,000 bytes and a KiB 1,024.
-func Bytes(text string) (int64, error) { return wholeBytes(exact(text, byteUnits)) }
+func Bytes(text string) (int64, error) { return wholeBytes(parseAmount(text, byteUnits)) }
 
 // RedisBytes reads a size as Redis does: a k is 1,000 bytes, but a kb 1,024.
-func RedisBytes(text string) (int64, error) { return wholeBytes(exact(text, redisUnits)) }
+func RedisBytes(text string) (int64, error) { return wholeBytes(parseAmount(text, redisUnits)) }
 
 func wholeBytes(r *big.Rat) (int64, error) {
 	if r == nil {
@@ -105,7 +109,7 @@ func wholeBytes(r *big.Rat) (int64, error) {
 	switch {
 	case !n.IsInt64():
 		return 0, errLarge
-	case n.Sign() == 0 && r.Sign() != 0: // 0 often means no limit
+	case n.Sign() == 0 && r.Sign() != 0: // Half a byte must not become 0, which often means no limit.
 		return 0, errSize
 	}
 	return n.Int64(), nil

@@ -20,24 +20,24 @@ func check[T comparable](t *testing.T, parse func(string) (T, error), good map[s
 	}
 }
 
-func TestCapacity(t *testing.T) {
+func TestCapacityReadsCountsAsTyped(t *testing.T) {
 	check(t, Capacity, map[string]uint64{
 		"1": 1, "1e9": 1e9, "1E+6": 1e6, "1,000,000": 1e6, "1_000": 1000, "1 000 000": 1e6, "10M": 1e7, "10 m": 1e7,
 		"1.5k": 1500, "2B": 2e9, "010": 10, " 7 ": 7, "9223372036854775807": 1<<63 - 1,
 	}, "0", "1.5", "1,5M", "1,0000", "0,100", "10MB", "1e19", "10000000T")
 }
 
-func TestBytes(t *testing.T) {
+func TestBytesReadsDecimalAndBinaryUnits(t *testing.T) {
 	check(t, Bytes, map[string]int64{
 		"0": 0, "1.25GB": 1.25e9, "1 kb": 1000, "2GiB": 2 << 30, "512Mi": 512 << 20, "1e6": 1e6, "1.5b": 1,
 	}, "0.5", "1gbs", "gb", "9000000000gib")
 }
 
-func TestRedisBytes(t *testing.T) {
+func TestRedisBytesReadsUnitsAsRedisDoes(t *testing.T) {
 	check(t, RedisBytes, map[string]int64{"1k": 1000, "1kb": 1024, "1g": 1e9, "2GB": 2 << 30, "1GiB": 1 << 30, "1.5mb": 3 << 19})
 }
 
-func TestRate(t *testing.T) {
+func TestRateReadsFractionsAndPercentages(t *testing.T) {
 	check(t, Rate, map[string]float64{"0.01": 0.01, "1%": 0.01, "0.07 %": 0.0007, "1e-6": 1e-6, ".5": 0.5, "1e-15": 1e-15},
 		"0", "1", "100%", "0,01", "%", "1e-16", "0x1p-4")
 }

@@ -5,7 +5,7 @@ import (
 	"testing"
 )
 
-func TestDescribe(t *testing.T) {
+func TestVersionComesFromTheReleaseElseTheModule(t *testing.T) {
 	built := func(main debug.Module, deps ...*debug.Module) *debug.BuildInfo {
 		return &debug.BuildInfo{Main: main, Deps: deps}
 	}

@@ -101,16 +101,17 @@ func (r *runner) connect(ctx context.Context) error {
 		if !t.counting {
 			fmt.Fprintf(r.Notes, "%s has no CF commands, so it is left out of the cf- workloads\n", server)
 		}
-		r.targets, r.nameWidth = append(r.targets, t), max(r.nameWidth, len(server.String()))
+		r.targets = append(r.targets, t)
+		r.nameWidth = max(r.nameWidth, len(server.String()))
 	}
 	return nil
 }
 
-// A result is a target's figures for one workload, one of each for a round.
+// A result holds a target's figures for one workload. Each round adds a rate and a 99th percentile.
 type result struct {
 	*target
 	rates []float64
-	tails []time.Duration
+	p99s  []time.Duration
 }
 
 func (r *runner) compare(ctx context.Context, w workload) error {
@@ -146,7 +147,7 @@ func (r *runner) measure(ctx context.Context, w workload, results []*result) err
 				return res.Explain(err)
 			}
 			res.rates = append(res.rates, float64(round.items)/round.elapsed.Seconds())
-			res.tails = append(res.tails, quantile(round.waits, 0.99))
+			res.p99s = append(res.p99s, quantile(round.waits, 0.99))
 		}
 		r.bar.Add(1)
 	}
@@ -155,25 +156,27 @@ func (r *runner) measure(ctx context.Context, w workload, results []*result) err
 
 func (r *runner) newRound(w workload, prefix string, number int) *round {
 	round := &round{request: newRequest(w, prefix, r.Capacity, number), length: r.Length, maxItems: math.MaxUint64}
-	if w.writes() { // the rounds together must not fill the filter
+	if w.writes() {
+		// The filter starts up to a quarter full, and all rounds together may add three eighths, so it never grows.
 		round.maxItems = r.Capacity / 8 * 3 / uint64(r.Rounds)
 	}
 	return round
 }
 
 func (r *runner) report(w workload, res, first *result) error {
-	rate, ratio := quantile(res.rates, 0.5), "-"
+	rate := quantile(res.rates, 0.5)
+	ratio := "-"
 	if first.target == r.targets[0] {
 		ratio = fmt.Sprintf("%.2f", rate/quantile(first.rates, 0.5))
 	}
 	spread := (slices.Max(res.rates) - slices.Min(res.rates)) / rate
 	return r.printRow(w.name, res.String(), humanize.Comma(int64(rate)), ratio,
-		fmt.Sprintf("%.0f%%", 100*spread), fmt.Sprintf("%.2f", 1000*quantile(res.tails, 0.5).Seconds()))
+		fmt.Sprintf("%.0f%%", 100*spread), fmt.Sprintf("%.2f", 1000*quantile(res.p99s, 0.5).Seconds()))
 }
 
-func (r *runner) printRow(workload, server, rate, ratio, spread, tail string) error {
+func (r *runner) printRow(workload, server, rate, ratio, spread, p99 string) error {
 	r.bar.Clear()
-	_, err := fmt.Fprintf(r.Out, "%-20s %-*s %12s %7s %7s %8s\n", workload, r.nameWidth, server, rate, ratio, spread, tail)
+	_, err := fmt.Fprintf(r.Out, "%-20s %-*s %12s %7s %7s %8s\n", workload, r.nameWidth, server, rate, ratio, spread, p99)
 	return err
 }
 

@@ -10,8 +10,8 @@ import (
 	"winnow/cmd/winnow/internal/remote"
 )
 
-// patience is how long a server may take over what it was last sent.
-const patience = 2 * time.Minute
+// replyTimeout is how long a server may take over what it was last sent.
+const replyTimeout = 2 * time.Minute
 
 // A conn counts reply lines without parsing them. That is enough, since every
 // reply that it expects is a status, a number or an array of numbers.
@@ -21,8 +21,8 @@ type conn struct {
 	sent    time.Time
 	renewed time.Time // when the deadline was last moved
 
-	queued []byte
-	owed   int // reply lines that queued will bring
+	queued      []byte
+	queuedLines int // reply lines that queued will bring
 }
 
 func dial(ctx context.Context, server remote.Server) (*conn, error) {
@@ -37,7 +37,7 @@ func (c *conn) send(request []byte) error {
 	c.sent = time.Now()
 	if c.sent.Sub(c.renewed) > time.Second {
 		c.renewed = c.sent
-		if err := c.SetDeadline(c.sent.Add(patience)); err != nil {
+		if err := c.SetDeadline(c.sent.Add(replyTimeout)); err != nil {
 			return err
 		}
 	}
@@ -63,7 +63,8 @@ func (c *conn) await(lines int) error {
 
 // queue pipelines a command whose reply has that many lines.
 func (c *conn) queue(lines int, args ...string) error {
-	c.queued, c.owed = remote.AppendCommand(c.queued, args...), c.owed+lines
+	c.queued = remote.AppendCommand(c.queued, args...)
+	c.queuedLines += lines
 	if len(c.queued) < 32<<10 {
 		return nil
 	}
@@ -71,8 +72,9 @@ func (c *conn) queue(lines int, args ...string) error {
 }
 
 func (c *conn) flush() error {
-	request, lines := c.queued, c.owed
-	c.queued, c.owed = request[:0], 0
+	request, lines := c.queued, c.queuedLines
+	c.queued = request[:0]
+	c.queuedLines = 0
 	if err := c.send(request); err != nil {
 		return err
 	}
@@ -88,7 +90,8 @@ func (c *conn) finish() {
 		return
 	}
 	_, err := c.Write(remote.AppendCommand(nil, "ECHO", mark))
-	for seen := []byte(nil); err == nil && !bytes.Contains(seen, []byte(mark)); {
+	var seen []byte // This is the latest read, and enough of the one before to find a mark that spans both.
+	for err == nil && !bytes.Contains(seen, []byte(mark)) {
 		var n int
 		n, err = c.Read(c.buf)
 		seen = append(seen[max(len(seen)-len(mark), 0):], c.buf[:n]...)

@@ -54,9 +54,11 @@ func (t *target) prepare(ctx context.Context, w workload, capacity uint64) error
 func prepareKey(ctx context.Context, c *conn, w workload, key string, capacity, items uint64) error {
 	const batch = 1024
 	size := strconv.FormatUint(capacity, 10)
-	reserve, insert := []string{"BF.RESERVE", key, "0.01", size}, []string{"BF.MADD", key}
+	reserve := []string{"BF.RESERVE", key, "0.01", size}
+	insert := []string{"BF.MADD", key}
 	if w.counting() {
-		reserve, insert = []string{"CF.RESERVE", key, size}, []string{"CF.INSERT", key, "ITEMS"}
+		reserve = []string{"CF.RESERVE", key, size}
+		insert = []string{"CF.INSERT", key, "ITEMS"}
 	}
 	err := c.queue(1, reserve...)
 	for from := uint64(0); from < items && err == nil; from += batch {
@@ -110,29 +112,31 @@ func (t *target) run(ctx context.Context, r *round) error {
 		defer c.finish()
 		conns[i] = c
 	}
-	return cmp.Or(r.drive(ctx, conns), ctx.Err())
+	return cmp.Or(r.keepInFlight(ctx, conns), ctx.Err())
 }
 
-// drive keeps one request in flight on every connection, from one goroutine.
-func (r *round) drive(ctx context.Context, conns []*conn) error {
+// keepInFlight keeps one request in flight on every connection, from one goroutine.
+func (r *round) keepInFlight(ctx context.Context, conns []*conn) error {
 	start := time.Now()
 	for _, c := range conns {
 		if err := c.send(r.request.next()); err != nil {
 			return err
 		}
 	}
-	for last := false; !last; r.elapsed = time.Since(start) {
+	for last := false; !last; {
 		last = r.elapsed >= r.length || r.items >= r.maxItems || ctx.Err() != nil
 		for _, c := range conns {
-			if err := r.turn(c, last); err != nil {
+			if err := r.awaitAndResend(c, last); err != nil {
 				return err
 			}
 		}
+		r.elapsed = time.Since(start)
 	}
 	return nil
 }
 
-func (r *round) turn(c *conn, last bool) error {
+// awaitAndResend counts the reply to the request in flight and, unless that was the last, sends another.
+func (r *round) awaitAndResend(c *conn, last bool) error {
 	if err := c.await(r.request.replyLines()); err != nil {
 		return err
 	}

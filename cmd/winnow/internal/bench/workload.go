@@ -68,9 +68,9 @@ func item(serial uint64) string {
 type request struct {
 	workload
 	bytes           []byte
-	serialAt, keyAt []int
+	serialAt, keyAt []int // the offsets in bytes of each item's serial and each key's digits
 	counter         uint64
-	span            uint64 // reads ask for serials below it
+	readRange       uint64 // reads ask for serials below it
 }
 
 func newRequest(w workload, prefix string, capacity uint64, round int) *request {
@@ -79,7 +79,7 @@ func newRequest(w workload, prefix string, capacity uint64, round int) *request 
 		args = append(args, item(0))
 	}
 	_, items := w.fill(capacity)
-	r := &request{workload: w, counter: uint64(round+1) << 40, span: 2 * items}
+	r := &request{workload: w, counter: uint64(round+1) << 40, readRange: 2 * items}
 	r.bytes = bytes.Repeat(remote.AppendCommand(nil, args...), w.pipeline)
 	r.serialAt = endsOf(r.bytes, itemPrefix)
 	if w.keys > 1 {
@@ -90,12 +90,13 @@ func newRequest(w workload, prefix string, capacity uint64, round int) *request 
 
 // endsOf returns the offset just after each occurrence of part.
 func endsOf(text []byte, part string) (ends []int) {
-	for at := 0; ; ends = append(ends, at) {
+	for at := 0; ; {
 		i := bytes.Index(text[at:], []byte(part))
 		if i < 0 {
 			return ends
 		}
 		at += i + len(part)
+		ends = append(ends, at)
 	}
 }
 
@@ -106,21 +107,23 @@ func (r *request) next() []byte {
 		r.counter++
 		serial := r.counter
 		if !writes {
-			serial = scatter(serial, r.span)
+			serial = pseudoRandom(serial, r.readRange)
 		}
 		binary.LittleEndian.PutUint64(r.bytes[at:], serial)
 	}
 	for _, at := range r.keyAt {
 		r.counter++
-		for k, digit := scatter(r.counter, uint64(r.keys)), keyDigits-1; digit >= 0; k, digit = k/10, digit-1 {
+		k := pseudoRandom(r.counter, uint64(r.keys))
+		for digit := keyDigits - 1; digit >= 0; digit-- {
 			r.bytes[at+digit] = byte('0' + k%10)
+			k /= 10
 		}
 	}
 	return r.bytes
 }
 
-// scatter maps a counter to a pseudo-random number below n, which is at most 2^32.
-func scatter(x, n uint64) uint64 {
+// pseudoRandom maps a counter to a pseudo-random number below n, which is at most 2^32.
+func pseudoRandom(x, n uint64) uint64 {
 	x *= 0x9e3779b97f4a7c15
 	x = (x ^ x>>32) * 0xd6e8feb86659fd93
 	return (x >> 32) * n >> 32

@@ -57,9 +57,11 @@ func (j Job) OnServer(ctx context.Context, server remote.Server, key string) err
 	defer filter.Close()
 	return j.run(func(lines [][]byte, added []bool) (int, error) {
 		err := filter.Add(ctx, lines, added)
-		if refusal := (*remote.Refusal)(nil); errors.As(err, &refusal) {
+		var refusal *remote.Refusal
+		if errors.As(err, &refusal) {
 			return len(lines), fmt.Errorf("%q refused a line: %w", key, err)
-		} else if err != nil {
+		}
+		if err != nil {
 			return 0, err
 		}
 		return len(lines), nil
@@ -87,14 +89,16 @@ type printer struct {
 	text  []byte
 }
 
-// print writes after each batch, so that a slow stream is not held back. It
-// writes before it fails too: a line that the filter took is never new again.
+// print writes after each batch, so that a slow stream is not held back. If the batch
+// fails part way, it still writes the lines that were added: no later run would print them.
 func (p *printer) print(lines [][]byte) error {
-	p.added, p.text = slices.Grow(p.added[:0], len(lines))[:len(lines)], p.text[:0]
+	p.added = slices.Grow(p.added[:0], len(lines))[:len(lines)]
+	p.text = p.text[:0]
 	n, err := p.add(lines, p.added)
 	for i, line := range lines[:n] {
 		if p.added[i] {
-			p.text = append(append(p.text, line...), '\n')
+			p.text = append(p.text, line...)
+			p.text = append(p.text, '\n')
 		}
 	}
 	if len(p.text) == 0 {

@@ -17,25 +17,26 @@ type column struct {
 	out    batch
 	note   func(string)
 
-	layout  *layout // nil until enough of the file has been seen
-	held    []byte  // the start of the file, or of a row that is not whole yet
-	line    int     // on which held, or else the next block, starts
-	row     row
-	lacking int // rows with nothing in the column
+	layout     *layout // nil until enough of the file has been seen
+	held       []byte  // the start of the file, or of a row that is not whole yet
+	line       int     // the number of the line that is parsed next
+	row        row
+	emptyCells int // rows with nothing in the column
 }
 
 func (c *column) read(r io.Reader) error {
-	err := textBlocks(r, func(block []byte) error { return c.take(block, false) })
+	err := textBlocks(r, func(block []byte) error { return c.takeBlock(block, false) })
 	if err == nil {
-		err = c.take(nil, true)
+		err = c.takeBlock(nil, true)
 	}
-	if c.lacking > 0 {
-		c.note(fmt.Sprintf("rows with nothing in the column: %d", c.lacking))
+	if c.emptyCells > 0 {
+		c.note(fmt.Sprintf("rows with nothing in the column: %d", c.emptyCells))
 	}
 	return err
 }
 
-func (c *column) take(text []byte, last bool) (err error) {
+// takeBlock takes the next lines of the file. It holds them back until there are enough to find the layout.
+func (c *column) takeBlock(text []byte, last bool) (err error) {
 	if len(c.held) > 0 || c.layout == nil {
 		c.held = append(c.held, text...)
 		text = c.held
@@ -60,8 +61,9 @@ func (c *column) start(text []byte) ([]byte, error) {
 	if err != nil {
 		return nil, Fault{err}
 	}
-	l.explain(c.note)
-	c.layout, c.line = &l, l.start.line
+	l.noteAssumptions(c.note)
+	c.layout = &l
+	c.line = l.start.line
 	return text[l.start.offset:], nil
 }
 
@@ -75,24 +77,25 @@ func (c *column) rows(text []byte, last bool) ([]byte, error) {
 		if err != nil {
 			return nil, faultf("line %d: %w", c.line, err)
 		}
-		if err := c.pick(); err != nil {
+		if err := c.emitCell(); err != nil {
 			return nil, err
 		}
-		text, c.line = rest, c.line+c.row.lines
+		text = rest
+		c.line += c.row.lines
 	}
 	return text, c.out.flush()
 }
 
-func (c *column) pick() error {
+func (c *column) emitCell() error {
 	l, filled := c.layout, c.row.filled()
 	switch {
-	case filled == 0:
+	case filled == 0: // A blank row is skipped.
 	case filled > l.width:
 		return faultf("line %d has %d cells where the table has %d: put quotes around a cell that holds %q",
 			c.line, filled, l.width, l.separator)
 	case l.index >= filled || len(c.row.cells[l.index]) == 0:
-		c.lacking++
-	case filled > 1 && l.isHeader(c.row.cells): // of a file that was joined on
+		c.emptyCells++
+	case filled > 1 && l.isHeader(c.row.cells): // Files that were concatenated repeat their header.
 	default:
 		return c.out.add(c.row.cells[l.index])
 	}

@@ -68,7 +68,7 @@ func savedForms(clean string) []string {
 	}
 }
 
-func TestLinesAsPeopleSaveThem(t *testing.T) {
+func TestUntidyLinesReadLikeCleanOnes(t *testing.T) {
 	const clean = "alpha\nzoë b\n\"c\",d\n"
 	for _, text := range savedForms(clean) {
 		expect(t, Format{}, text, "alpha", "zoë b", `"c",d`)
@@ -77,7 +77,7 @@ func TestLinesAsPeopleSaveThem(t *testing.T) {
 	expect(t, Format{Exact: true}, "\ufeffa \r\n\n\xff\x00", "\ufeffa \r", "", "\xff\x00")
 }
 
-func TestColumnsAsPeopleSaveThem(t *testing.T) {
+func TestUntidyCSVReadsLikeCleanCSV(t *testing.T) {
 	const clean = "id,email,price\n1,a@x,1.5\n2,zoë@x,2\n3,\"c,d\",3\n"
 	tables := append(savedForms(clean),
 		"id;EMAIL;price\n1;a@x;1,5\n2;zoë@x;2,0\n3;c,d;3,0\n",
@@ -94,7 +94,7 @@ func TestColumnsAsPeopleSaveThem(t *testing.T) {
 	}
 }
 
-func TestColumnChoices(t *testing.T) {
+func TestColumnIsChosenByNameOrNumber(t *testing.T) {
 	expect(t, Format{Column: "name"}, "People\nName\nSmith, Ann\n\" B \"\"C\"\"\"\nDoe, Jo\n", "Smith, Ann", ` B "C"`, "Doe, Jo")
 	expect(t, Format{Column: "id"}, "ID,id\n1,2\n", "2")
 	expect(t, Format{Column: "2024"}, "name,2024\na,5\n", "5")
@@ -161,7 +161,7 @@ func TestEndlessLineIsRefused(t *testing.T) {
 	}
 }
 
-func TestColumnsOfRandomTables(t *testing.T) {
+func TestColumnsOfRandomCSVAreReadBack(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	pieces := []string{"a", "é", ",", ";", "\t", `"`, "\n", " ", "|"}
 	for range 60 {

@@ -27,7 +27,7 @@ type layout struct {
 
 type place struct{ offset, line int }
 
-func (l *layout) explain(note func(string)) {
+func (l *layout) noteAssumptions(note func(string)) {
 	if l.titles > 0 {
 		note(fmt.Sprintf("rows left out as a title above the table: %d", l.titles))
 	}
@@ -40,9 +40,11 @@ func (l *layout) explain(note func(string)) {
 var excelHint = regexp.MustCompile(`^"?(?i:sep)=([\t -!#-~])"?\n`)
 
 func findLayout(text []byte, f Format) (layout, error) {
-	at, separators := place{0, 1}, []byte{'\t', ',', ';', '|', noSeparator}
+	at := place{offset: 0, line: 1}
+	separators := []byte{'\t', ',', ';', '|', noSeparator}
 	if m := excelHint.FindSubmatch(text); m != nil {
-		at, separators = place{len(m[0]), 2}, m[1]
+		at = place{offset: len(m[0]), line: 2}
+		separators = m[1]
 	}
 	if f.Separator != 0 {
 		separators = []byte{f.Separator}
@@ -56,7 +58,7 @@ func findLayout(text []byte, f Format) (layout, error) {
 		return byName(samples, f.Column)
 	}
 	l, err := byNumber(samples, number, f.Header)
-	if errors.Is(err, errNoSuchColumn) { // it may be a name, like 2024
+	if errors.Is(err, errNoSuchColumn) { // The number may be a column's name, like 2024.
 		if named, err := byName(samples, f.Column); err == nil && named.titles == 0 {
 			return named, nil
 		}
@@ -64,7 +66,8 @@ func findLayout(text []byte, f Format) (layout, error) {
 	return l, err
 }
 
-func (s *sample) below(header, index int) layout {
+// layoutBelow returns the layout in which the row at position header names the columns.
+func (s *sample) layoutBelow(header, index int) layout {
 	r := s.rows[header]
 	return layout{separator: s.separator, index: index, width: len(r.cells), header: r.cells, start: r.end, titles: header}
 }
@@ -72,7 +75,7 @@ func (s *sample) below(header, index int) layout {
 var errNoSuchColumn = errors.New("there is no column")
 
 func byNumber(samples []*sample, number int, header bool) (layout, error) {
-	s, err := likeliest(samples)
+	s, err := bestSample(samples)
 	switch {
 	case err != nil:
 		return layout{}, err
@@ -84,15 +87,15 @@ func byNumber(samples []*sample, number int, header bool) (layout, error) {
 	switch {
 	case number < 1 || number > widest:
 		return layout{}, fmt.Errorf("%w %d: the columns are 1 to %d", errNoSuchColumn, number, widest)
-	case header && s.continuesUp(top) && s.rows[top-1].filled > 1: // its last columns have no name
-		return s.below(top-1, number-1), nil
+	case header && s.continuesUp(top) && s.rows[top-1].filled > 1: // The row above is a header whose last columns have no name.
+		return s.layoutBelow(top-1, number-1), nil
 	case header:
-		return s.below(top, number-1), nil
+		return s.layoutBelow(top, number-1), nil
 	}
-	return s.headless(top, number-1, widest), nil
+	return s.layoutWithoutHeader(top, number-1, widest), nil
 }
 
-func (s *sample) headless(top, index, width int) layout {
+func (s *sample) layoutWithoutHeader(top, index, width int) layout {
 	for s.continuesUp(top) {
 		top--
 	}
@@ -103,8 +106,8 @@ func (s *sample) headless(top, index, width int) layout {
 	return l
 }
 
-// continuesUp reports whether the row above row i may belong to the table: it
-// touches it and has all its cells, though the last are empty.
+// continuesUp reports whether the row above row i may belong to the table. It may if no
+// blank line lies between them and it has as many cells as the table, even if some are empty.
 func (s *sample) continuesUp(i int) bool {
 	return i > 0 && len(s.rows[i-1].cells) >= s.width && s.rows[i-1].end == s.rows[i].start
 }
@@ -112,15 +115,15 @@ func (s *sample) continuesUp(i int) bool {
 func byName(samples []*sample, name string) (layout, error) {
 	named := slices.DeleteFunc(slices.Clone(samples), func(s *sample) bool { return s.headerWith(name) < 0 })
 	if len(named) == 0 {
-		return layout{}, missing(samples, name)
+		return layout{}, noColumnNamed(samples, name)
 	}
-	s, err := likeliest(named)
+	s, err := bestSample(named)
 	if err != nil {
 		return layout{}, err
 	}
 	header := s.headerWith(name)
 	index, err := onlyColumn(s.rows[header].cells, name)
-	return s.below(header, index), err
+	return s.layoutBelow(header, index), err
 }
 
 // headerWith returns the position of the row that names the column, or -1. A
@@ -129,7 +132,7 @@ func (s *sample) headerWith(name string) int {
 	found := -1
 	for i, r := range s.rows[:min(len(s.rows), s.top()+maxTitles)] {
 		switch {
-		case len(r.cells) == 1 && s.separator != noSeparator && s.split > 0:
+		case len(r.cells) == 1 && s.separator != noSeparator && s.splitRows > 0: // A lone cell above wider rows is a title.
 		case !slices.ContainsFunc(r.cells, func(cell string) bool { return sameName(cell, name) }):
 		case r.filled >= s.filled:
 			return i
@@ -168,8 +171,8 @@ func onlyColumn(header []string, name string) (int, error) {
 	return alike[0], nil
 }
 
-func missing(samples []*sample, name string) error {
-	s, err := likeliest(samples)
+func noColumnNamed(samples []*sample, name string) error {
+	s, err := bestSample(samples)
 	if err != nil || len(s.rows) == 0 {
 		return fmt.Errorf("no column is named %s", quote(name))
 	}

@@ -50,8 +50,9 @@ func blocks(r io.Reader, use func(block []byte) error) error {
 	return nil
 }
 
+// wholeLines returns a split function whose tokens are all the complete lines that have arrived.
 func wholeLines() bufio.SplitFunc {
-	searched := 0 // so that a long line that arrives slowly is searched once
+	searched := 0 // Remembering this means that a long line which arrives slowly is searched only once.
 	return func(data []byte, atEOF bool) (int, []byte, error) {
 		end := len(data)
 		if i := bytes.LastIndexByte(data[searched:], '\n'); i >= 0 {

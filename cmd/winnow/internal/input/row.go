@@ -13,18 +13,19 @@ var (
 	errAfterQuote = errors.New("text follows a closing quote: a quote inside quotes must be doubled")
 )
 
-// A row is one record of a table, as in RFC 4180. Unlike encoding/csv, which
-// takes either both or neither, it allows a quote in the middle of a plain cell
-// (5" disk) and still refuses one that is left open and would swallow the file.
+// A row is one record of a CSV file, as in RFC 4180. It allows a quote in the middle of
+// a plain cell (5" disk), and refuses a quote that is left open, which would swallow the
+// rest of the file. encoding/csv is not used because it allows either both or neither.
 // Cells point into the text, and are trimmed unless they were quoted.
 type row struct {
 	cells [][]byte
-	lines int // that it spans
+	lines int // the number of lines that the row spans
 }
 
 // parse reads the row at the start of text, and returns what follows it.
 func (r *row) parse(text []byte, separator byte) (rest []byte, err error) {
-	r.cells, r.lines = r.cells[:0], 1
+	r.cells = r.cells[:0]
+	r.lines = 1
 	for {
 		var cell []byte
 		if start := skipSpaces(text, separator); len(start) > 0 && start[0] == '"' {
@@ -63,8 +64,9 @@ func plainCell(text []byte, separator byte) (cell, rest []byte) {
 
 // quotedCell is given the text after the opening quote.
 func quotedCell(text []byte, separator byte) (cell, rest []byte, err error) {
-	end, doubled := 0, false
-	for ; ; end, doubled = end+2, true {
+	end := 0
+	doubled := false
+	for {
 		i := bytes.IndexByte(text[end:], '"')
 		if i < 0 {
 			return nil, nil, errOpenQuote
@@ -73,6 +75,8 @@ func quotedCell(text []byte, separator byte) (cell, rest []byte, err error) {
 		if end+1 == len(text) || text[end+1] != '"' {
 			break
 		}
+		doubled = true // Two quotes stand for one, and do not end the cell.
+		end += 2
 	}
 	cell = text[:end]
 	if doubled {

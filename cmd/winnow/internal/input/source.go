@@ -46,7 +46,8 @@ func (f Files) Size() (total int64, err error) {
 		if info.IsDir() {
 			return 0, fmt.Errorf("%s is a directory", path)
 		}
-		total, known = total+info.Size(), known && info.Mode().IsRegular()
+		total += info.Size()
+		known = known && info.Mode().IsRegular()
 	}
 	if !known {
 		return 0, nil
@@ -68,28 +69,30 @@ func (f Files) Each(bar progress.Bar, read func(name string, r io.Reader) error)
 		paths = []string{Standard}
 	}
 	for _, path := range paths {
-		if err := f.one(path, bar, read); err != nil {
+		if err := f.readFile(path, bar, read); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (f Files) one(path string, bar progress.Bar, read func(string, io.Reader) error) error {
-	name, r := "standard input", f.Stdin
+func (f Files) readFile(path string, bar progress.Bar, read func(string, io.Reader) error) error {
+	name := "standard input"
+	r := f.Stdin
 	if path != Standard {
 		file, err := os.Open(path)
 		if err != nil {
 			return err
 		}
 		defer file.Close()
-		name, r = path, file
+		name = path
+		r = file
 	}
 	r, err := uncompressed(io.TeeReader(&stickyReader{r: r}, bar))
 	if err == nil {
 		err = read(name, r)
 	}
-	if fault := (Fault{}); errors.As(err, &fault) {
+	if errors.As(err, new(Fault)) {
 		return fmt.Errorf("%s: %w", name, err)
 	}
 	return err
@@ -116,8 +119,8 @@ func (f Fault) Unwrap() error { return f.error }
 
 func faultf(format string, args ...any) error { return Fault{fmt.Errorf(format, args...)} }
 
-// packings are the starts of files that would otherwise be read as nonsense.
-var packings = []struct{ magic, advice string }{
+// unreadableFormats are the starts of files that would otherwise be read as nonsense.
+var unreadableFormats = []struct{ magic, advice string }{
 	{"PK\x03\x04", "is a zip archive or a spreadsheet: unpack it, or save it as CSV"},
 	{"\xd0\xcf\x11\xe0", "is an Office file: save it as CSV"},
 	{"\x28\xb5\x2f\xfd", "is compressed with zstd: pipe it through zstd -dc"},
@@ -134,7 +137,7 @@ func uncompressed(r io.Reader) (io.Reader, error) {
 		}
 		return gzipReader{unzipped}, nil
 	}
-	for _, p := range packings {
+	for _, p := range unreadableFormats {
 		if startsWith(buffered, p.magic) {
 			return nil, faultf("it %s", p.advice)
 		}

@@ -14,7 +14,7 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
-// marks are the byte order marks, UTF-32's before the UTF-16 one that it starts with.
+// marks are the byte order marks. UTF-32's come first, because one of them starts with the bytes of a UTF-16 mark.
 var marks = []struct {
 	bytes    string
 	encoding encoding.Encoding
@@ -57,7 +57,8 @@ func decoded(r io.Reader, given encoding.Encoding) io.Reader {
 	return &lineFeeds{r: given.NewDecoder().Reader(buffered)}
 }
 
-// unmarkedUTF16 knows UTF-16 by the zeros in every other byte of its Latin letters.
+// unmarkedUTF16 recognises UTF-16 that has no byte order mark: in Latin text, every other byte is zero.
+// It returns nil for any other text.
 func unmarkedUTF16(r *bufio.Reader) encoding.Encoding {
 	_, _ = r.Peek(2) // the next Read reports any error
 	head, _ := r.Peek(r.Buffered())
@@ -87,7 +88,8 @@ func (l *lineFeeds) Read(p []byte) (int, error) {
 	if !l.afterCR && bytes.IndexByte(p[:n], '\r') < 0 {
 		return n, err
 	}
-	kept, afterCR := 0, l.afterCR
+	kept := 0
+	afterCR := l.afterCR
 	for _, b := range p[:n] {
 		skip := afterCR && b == '\n'
 		afterCR = b == '\r'
@@ -102,6 +104,8 @@ func (l *lineFeeds) Read(p []byte) (int, error) {
 	l.afterCR = afterCR
 	return kept, err
 }
+
+func isVisibleASCII(b byte) bool { return '!' <= b && b <= '~' }
 
 func isText(b []byte) bool { return utf8.Valid(b) && bytes.IndexByte(b, 0) < 0 }
 
@@ -133,7 +137,7 @@ func notText(block []byte, number int) error {
 // trim removes what cannot be seen from both ends: spaces, the byte order mark
 // of a file that was joined on, and the Ctrl-Z with which DOS ended a file.
 func trim(b []byte) []byte {
-	if n := len(b); n > 0 && b[0]-'!' <= '~'-'!' && b[n-1]-'!' <= '~'-'!' {
+	if len(b) > 0 && isVisibleASCII(b[0]) && isVisibleASCII(b[len(b)-1]) { // This is the usual case, and is quick.
 		return b
 	}
 	return bytes.TrimFunc(b, func(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\x1a' })

@@ -16,7 +16,7 @@ import (
 const (
 	// A temporary key is this prefix, a hash of the filter's name, a colon and the run.
 	temporaryPrefix = "winnow-migrate:"
-	stemLength      = len(temporaryPrefix) + 32 + 1
+	keyPrefixLength = len(temporaryPrefix) + 32 + 1
 	// temporaryLife is how long a temporary key outlives its latest chunk.
 	temporaryLife = 10 * time.Minute
 	attempts      = 3
@@ -28,22 +28,23 @@ var (
 	errNoLayout = errors.New("it was created in winnow, and has no RedisBloom form")
 )
 
-func stemOf(name string) string {
+// temporaryPrefixOf returns how the temporary keys of a filter begin, in every run.
+func temporaryPrefixOf(name string) string {
 	sum := sha256.Sum256([]byte(name))
 	return fmt.Sprintf("%s%x:", temporaryPrefix, sum[:16])
 }
 
 func isTemporary(name string) bool {
-	return strings.HasPrefix(name, temporaryPrefix) && len(name) > stemLength && name[stemLength-1] == ':'
+	return strings.HasPrefix(name, temporaryPrefix) && len(name) > keyPrefixLength && name[keyPrefixLength-1] == ':'
 }
 
-// temporaries lists the temporary keys in a database, by their stem.
+// temporaries lists the temporary keys in a database, grouped by the prefix that stands for their filter.
 func (d database) temporaries(ctx context.Context) (map[string][]string, error) {
 	found := map[string][]string{}
 	return found, d.scan(ctx, temporaryPrefix+"*", func(names []string) error {
 		for _, name := range names {
 			if isTemporary(name) {
-				found[name[:stemLength]] = append(found[name[:stemLength]], name)
+				found[name[:keyPrefixLength]] = append(found[name[:keyPrefixLength]], name)
 			}
 		}
 		return nil
@@ -56,15 +57,16 @@ type outcome struct {
 	err   error
 }
 
-// migrate deletes only this filter's leftovers: other keys may be those of a run that is under way.
+// migrate copies one filter, and tries again if it changes while it is read. First it deletes the temporary
+// keys that earlier runs left for this filter. Those of other filters may belong to a run that is under way.
 func (j *job) migrate(ctx context.Context, f filterKey) (o outcome) {
-	if leftovers := j.leftovers[stemOf(f.name)]; leftovers != nil {
+	if leftovers := j.leftovers[temporaryPrefixOf(f.name)]; leftovers != nil {
 		if err := j.to.Del(ctx, leftovers...).Err(); err != nil {
 			return outcome{err: j.to.explain(err)}
 		}
 	}
 	for range attempts {
-		o.err = j.checkVacant(ctx, f)
+		o.err = j.checkDestination(ctx, f)
 		if o.err == nil {
 			o = j.copy(ctx, f)
 		}
@@ -75,12 +77,14 @@ func (j *job) migrate(ctx context.Context, f filterKey) (o outcome) {
 	return o
 }
 
-// checkVacant tells a filter that an earlier run brought from a key that is in the way.
-func (j *job) checkVacant(ctx context.Context, f filterKey) error {
+// checkDestination returns nil if the filter may be copied, errPresent if the destination
+// already holds the same filter, and errExists if it holds something else under that name.
+func (j *job) checkDestination(ctx context.Context, f filterKey) error {
 	if j.replace {
 		return nil
 	}
-	switch typeName, err := j.to.Type(ctx, f.name).Result(); {
+	typeName, err := j.to.Type(ctx, f.name).Result()
+	switch {
 	case err != nil || typeName == "none":
 		return j.to.explain(err)
 	case families[typeName] != f.family:
@@ -89,10 +93,12 @@ func (j *job) checkVacant(ctx context.Context, f filterKey) error {
 	theirs, err := j.to.digest(ctx, f)
 	if isLost(err) {
 		return err
-	} else if err != nil {
+	}
+	if err != nil {
 		return errExists
 	}
-	switch ours, err := j.from.digest(ctx, f); {
+	ours, err := j.from.digest(ctx, f)
+	switch {
 	case err != nil:
 		return err
 	case ours != theirs:
@@ -102,7 +108,7 @@ func (j *job) checkVacant(ctx context.Context, f filterKey) error {
 }
 
 func (j *job) copy(ctx context.Context, f filterKey) (o outcome) {
-	temporary := stemOf(f.name) + j.run
+	temporary := temporaryPrefixOf(f.name) + j.run
 	o.err = j.from.read(ctx, f, func(c chunk) error {
 		o.bytes += int64(len(c.data))
 		j.report.bar.Add(int64(len(c.data)))
@@ -141,7 +147,8 @@ func (j *job) install(ctx context.Context, f filterKey, temporary string) error 
 	if err != nil {
 		return err
 	}
-	switch renamed, err := j.to.rename(ctx, temporary, f.name, deadline, j.replace); {
+	renamed, err := j.to.rename(ctx, temporary, f.name, deadline, j.replace)
+	switch {
 	case deadline != 0 && refusedWith(err, "no such key"):
 		return errVanished
 	case err == nil && !renamed:
@@ -169,7 +176,7 @@ func (d database) rename(ctx context.Context, from, to string, deadline int64, r
 	return renamed.Val(), err
 }
 
-// discard runs after an interruption too. If it fails, the key's deadline does the job.
+// discard deletes a temporary key, also after an interruption. If that fails, the key expires by itself.
 func (d database) discard(ctx context.Context, temporary string) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
 	defer cancel()

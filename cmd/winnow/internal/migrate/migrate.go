@@ -42,7 +42,7 @@ func Run(ctx context.Context, o Options) (*Report, error) {
 	if err != nil {
 		return nil, fmt.Errorf("--to %w", err)
 	}
-	pairs, err := plan(from, to)
+	pairs, err := pairDatabases(from, to)
 	if err != nil {
 		return nil, err
 	}
@@ -50,16 +50,18 @@ func Run(ctx context.Context, o Options) (*Report, error) {
 	defer report.bar.Close()
 	for _, p := range pairs {
 		j := job{from: from.open(p.from), to: to.open(p.to), replace: o.Replace, run: rand.Text()[:8], report: report}
-		if err := j.copyDatabase(ctx, o.Match); ctx.Err() != nil {
+		err := j.copyDatabase(ctx, o.Match)
+		if ctx.Err() != nil {
 			return report, errors.New("interrupted")
-		} else if err != nil {
+		}
+		if err != nil {
 			return report, err
 		}
 	}
 	return report, nil
 }
 
-func plan(from, to server) ([]pair, error) {
+func pairDatabases(from, to server) ([]pair, error) {
 	databases := from.databases
 	if db, named := from.Database(); named {
 		databases = []int{db}
@@ -87,27 +89,30 @@ type job struct {
 	from, to  database
 	replace   bool
 	run       string              // sets this run's temporary keys apart
-	leftovers map[string][]string // those of earlier runs, by their stem
+	leftovers map[string][]string // the temporary keys of earlier runs, by their prefix
 	report    *Report
 }
 
 func (j *job) copyDatabase(ctx context.Context, match string) error {
 	defer j.to.Close()
 	defer j.from.Close()
-	// A client notices an interruption only between commands. The destination's
-	// must finish, so that nothing lands after the temporary key is deleted.
-	defer context.AfterFunc(ctx, func() { _ = j.from.Close() })()
+	// A client notices an interruption only between commands, so the source's is closed at once.
+	// The destination's must finish its command, or a chunk could arrive after the temporary key is deleted.
+	stopWatching := context.AfterFunc(ctx, func() { _ = j.from.Close() })
+	defer stopWatching()
 	filters, err := j.from.filters(ctx, match, j.report.notFilter)
 	if err != nil || len(filters) == 0 {
 		return err
 	}
 	j.report.found += len(filters)
-	if j.leftovers, err = j.to.temporaries(ctx); isRefusal(err) {
+	j.leftovers, err = j.to.temporaries(ctx)
+	if isRefusal(err) {
 		for _, f := range filters {
 			j.report.add(f, outcome{err: err})
 		}
 		return nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	return j.copyAll(ctx, filters)
@@ -118,15 +123,16 @@ func (j *job) copyAll(ctx context.Context, filters []filterKey) error {
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	var group sync.WaitGroup
-	slots := make(chan struct{}, workers)
+	running := make(chan struct{}, workers)
 	for _, f := range filters {
-		slots <- struct{}{}
+		running <- struct{}{}
 		if ctx.Err() != nil {
 			break
 		}
 		group.Go(func() {
-			defer func() { <-slots }()
-			if o := j.migrate(ctx, f); isLost(o.err) {
+			defer func() { <-running }()
+			o := j.migrate(ctx, f)
+			if isLost(o.err) {
 				stop(o.err)
 			} else {
 				j.report.add(f, o)

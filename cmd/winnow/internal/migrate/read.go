@@ -37,7 +37,8 @@ func (d database) read(ctx context.Context, key filterKey, take func(chunk) erro
 	if d.server.winnow || key.family == standard {
 		return reader{d, d.Process, key, take}.all(ctx)
 	}
-	// RedisBloom does not notice when a write moves a fingerprint into a part that was already sent.
+	// RedisBloom does not notice when a write moves a fingerprint into a part that was already sent,
+	// so the key is watched while it is read.
 	var failure error
 	err := d.Watch(ctx, func(tx *redis.Tx) (err error) {
 		failure = (reader{d, tx.Process, key, take}).all(ctx)
@@ -82,15 +83,17 @@ func (r reader) all(ctx context.Context) error {
 
 // from reads on from a chunk to the iterator end, or to the last answer if end is 0.
 func (r reader) from(ctx context.Context, c chunk, end int64) (err error) {
-	for ; c.iterator != 0; c, err = r.step(ctx, c.iterator) {
+	for c.iterator != 0 {
 		if err := r.take(c); err != nil {
 			return err
 		}
 		if c.iterator == end {
-			// This lets winnow end the dump. RedisBloom may send a layer that is newer than the header.
+			// One more step lets winnow end the dump. Its answer is dropped, because
+			// RedisBloom may send a layer that was added after the header was read.
 			_, err = r.step(ctx, end)
 			return err
 		}
+		c, err = r.step(ctx, c.iterator)
 	}
 	if err == nil && end != 0 {
 		return errChanged
@@ -113,9 +116,11 @@ func (r reader) lastIterator(header chunk) (int64, error) {
 
 func (r reader) ask(ctx context.Context, verb string, args ...any) ([]any, error) {
 	cmd := redis.NewCmd(ctx, append([]any{r.key.family + verb, r.key.name}, args...)...)
-	if err := r.send(ctx, cmd); refusedWith(err, "ERR not found") {
+	err := r.send(ctx, cmd)
+	if refusedWith(err, "ERR not found") {
 		return nil, errVanished
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, r.explain(err)
 	}
 	return cmd.Slice()
@@ -145,7 +150,8 @@ func (r reader) emptyCuckoo(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("CF.INFO: %w", err)
 	}
-	c, zeros := chunk{1, header.Append(nil)}, make([]byte, min(sizes[len(sizes)-1], dump.RedisChunkSize))
+	c := chunk{iterator: 1, data: header.Append(nil)}
+	zeros := make([]byte, min(sizes[len(sizes)-1], dump.RedisChunkSize))
 	err = r.take(c)
 	for _, left := range sizes {
 		for ; left > 0 && err == nil; left -= int64(len(c.data)) {

@@ -68,9 +68,12 @@ func (r *Report) add(f filterKey, o outcome) {
 	verdict := "not copied"
 	switch {
 	case o.err == nil:
-		r.copied, r.bytes, verdict = r.copied+1, r.bytes+o.bytes, "copied, "+humanize.Bytes(uint64(o.bytes))
+		r.copied++
+		r.bytes += o.bytes
+		verdict = "copied, " + humanize.Bytes(uint64(o.bytes))
 	case errors.Is(o.err, errPresent):
-		r.present, verdict = r.present+1, "already there"
+		r.present++
+		verdict = "already there"
 	case errors.Is(o.err, errVanished):
 		r.vanished = append(r.vanished, fmt.Sprintf("%s: %v", f, o.err))
 	default:

@@ -31,7 +31,8 @@ func identify(ctx context.Context, address remote.Server) (server, error) {
 	defer client.Close()
 	info, err := client.Info(ctx).Result()
 	for line := range strings.Lines(info) {
-		switch name, text, _ := strings.Cut(strings.TrimSpace(line), ":"); name {
+		name, text, _ := strings.Cut(strings.TrimSpace(line), ":")
+		switch name {
 		case "winnow_version":
 			s.winnow = true
 		case "run_id":
@@ -76,7 +77,8 @@ func refusedWith(err error, words string) bool {
 
 // explain says which server an error from its client is about.
 func (d database) explain(err error) error {
-	if err = d.server.Explain(err); err == nil || isRefusal(err) {
+	err = d.server.Explain(err)
+	if err == nil || isRefusal(err) {
 		return err
 	}
 	return lostError{err}
@@ -109,7 +111,7 @@ func (d database) scan(ctx context.Context, match string, visit func(names []str
 	}
 }
 
-// filters lists the filters whose names match, and tells other of each other key that does.
+// filters lists the filters whose names match, and calls other for each matching key that is no filter.
 func (d database) filters(ctx context.Context, match string, other func(key filterKey, typeName string)) ([]filterKey, error) {
 	var filters []filterKey
 	db, _ := d.server.Database()
@@ -122,7 +124,8 @@ func (d database) filters(ctx context.Context, match string, other func(key filt
 			case key.family == "":
 				other(key, typeName)
 			default:
-				seen[key.name], filters = true, append(filters, key)
+				seen[key.name] = true
+				filters = append(filters, key)
 			}
 		}
 		return err
@@ -131,7 +134,8 @@ func (d database) filters(ctx context.Context, match string, other func(key filt
 }
 
 func (d database) types(ctx context.Context, names []string) ([]string, error) {
-	pipe, answers := d.Pipeline(), make([]*redis.StatusCmd, len(names))
+	pipe := d.Pipeline()
+	answers := make([]*redis.StatusCmd, len(names))
 	for i, name := range names {
 		answers[i] = pipe.Type(ctx, name)
 	}

@@ -53,11 +53,11 @@ func Solve(q Question) (Answer, error) {
 	if !q.hasTwo() {
 		return Answer{}, errors.New("give exactly two of --items, --error and --memory, each above 0")
 	}
-	book, err := q.textbook()
+	textbook, err := q.textbook()
 	if err != nil {
 		return Answer{}, err
 	}
-	answer := Answer{Textbook: book}
+	answer := Answer{Textbook: textbook}
 	for _, k := range kinds {
 		answer.Filters = append(answer.Filters, k.offer(q))
 	}
@@ -81,7 +81,8 @@ func (q Question) textbook() (Size, error) {
 		return Size{q.Items, math.Pow(-math.Expm1(-float64(k)/perItem), float64(k)), q.Bytes, perItem, k}, nil
 	}
 	perItem := -math.Log(q.Error) / (math.Ln2 * math.Ln2)
-	items, bytes := math.Floor(8*float64(q.Bytes)/perItem), math.Ceil(float64(q.Items)*perItem/8)
+	items := math.Floor(8 * float64(q.Bytes) / perItem)
+	bytes := math.Ceil(float64(q.Items) * perItem / 8)
 	switch {
 	case max(items, bytes) >= 1<<63:
 		return Size{}, errors.New("the answer is beyond 2^63, and beyond any machine")
@@ -122,27 +123,28 @@ func (k kind) offer(q Question) Offer {
 // The searches go through numbers of three significant digits, which make a tidy command.
 const perDecade = 900
 
-func threeDigits(step, exponent int) float64 {
+// nthRoundNumber counts through 1.00, 1.01, ... 9.99, 10.0, 10.1 and so on, and multiplies by 10^exponent.
+func nthRoundNumber(step, exponent int) float64 {
 	x, _ := strconv.ParseFloat(strconv.Itoa(100+step%perDecade)+"e"+strconv.Itoa(step/perDecade+exponent-2), 64)
 	return x
 }
 
 // lowestRate returns the lowest rate that fits, from 1e-15 to 0.25, or 0. No filter is sized for a looser one.
 func lowestRate(fits func(float64) bool) float64 {
-	const steps = 14*perDecade + 151
-	step := sort.Search(steps, func(step int) bool { return fits(threeDigits(step, -15)) })
+	const steps = 14*perDecade + 151 // Fourteen decades lead to 0.1, and 150 more steps to 0.25.
+	step := sort.Search(steps, func(step int) bool { return fits(nthRoundNumber(step, -15)) })
 	if step == steps {
 		return 0
 	}
-	return threeDigits(step, -15)
+	return nthRoundNumber(step, -15)
 }
 
 // mostItems returns the most items that fit, or 0.
 func mostItems(fits func(uint64) bool) uint64 {
 	const steps = 15 * perDecade
-	step := sort.Search(steps, func(step int) bool { return !fits(uint64(threeDigits(step, 0))) })
+	step := sort.Search(steps, func(step int) bool { return !fits(uint64(nthRoundNumber(step, 0))) })
 	if step == 0 {
 		return 0
 	}
-	return uint64(threeDigits(step-1, 0))
+	return uint64(nthRoundNumber(step-1, 0))
 }

@@ -8,7 +8,7 @@ import (
 	"testing"
 )
 
-func TestTextbook(t *testing.T) {
+func TestTextbookSizesMatchKnownValues(t *testing.T) {
 	for q, want := range map[Question]string{
 		{Items: 1e9, Bytes: 1e9}:     "1,000,000,000 2.16% 1 GB 8.0 6",
 		{Items: 1e6, Error: 0.01}:    "1,000,000 1% 1.2 MB 9.6 7",
@@ -22,7 +22,7 @@ func TestTextbook(t *testing.T) {
 	}
 }
 
-func TestQuestionsWithoutAnswers(t *testing.T) {
+func TestQuestionsWithoutAnswersAreRefused(t *testing.T) {
 	for _, q := range []Question{
 		{}, {Items: 1}, {Items: 1, Error: 0.1, Bytes: 1},
 		{Items: math.MaxInt64, Error: 1e-15}, {Bytes: math.MaxInt64, Error: 0.9}, {Bytes: 1, Error: 1e-9},
@@ -37,7 +37,7 @@ func TestQuestionsWithoutAnswers(t *testing.T) {
 func TestOffersFitAndAgree(t *testing.T) {
 	random := rand.New(rand.NewPCG(3, 4))
 	for range 20 {
-		items, rate := uint64(threeDigits(random.IntN(6*perDecade), 4)), threeDigits(random.IntN(7*perDecade), -8)
+		items, rate := uint64(nthRoundNumber(random.IntN(6*perDecade), 4)), nthRoundNumber(random.IntN(7*perDecade), -8)
 		for _, k := range kinds {
 			bytes := k.offer(Question{Items: items, Error: rate}).Bytes
 			most, lowest := k.offer(Question{Error: rate, Bytes: bytes}), k.offer(Question{Items: items, Bytes: bytes})

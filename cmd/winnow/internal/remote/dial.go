@@ -30,7 +30,7 @@ func (s Server) Dial(ctx context.Context) (net.Conn, error) {
 type link struct {
 	net.Conn
 	replies *bufio.Reader
-	used    time.Time // of the last command, plus the time spent waiting for its reply
+	used    time.Time // Idle time counts from here: the last send, moved on by the time spent waiting for replies.
 }
 
 func (s Server) link(ctx context.Context) (*link, error) {
@@ -41,7 +41,7 @@ func (s Server) link(ctx context.Context) (*link, error) {
 		return nil, err
 	}
 	l := &link{Conn: conn, replies: bufio.NewReaderSize(conn, 32<<10)}
-	for _, command := range s.greeting() {
+	for _, command := range s.loginCommands() {
 		if err := l.call(command...); err != nil {
 			_ = conn.Close()
 			return nil, err
@@ -50,7 +50,7 @@ func (s Server) link(ctx context.Context) (*link, error) {
 	return l, nil
 }
 
-func (s Server) greeting() (commands [][]string) {
+func (s Server) loginCommands() (commands [][]string) {
 	switch o := &s.options; {
 	case o.Username != "":
 		commands = append(commands, []string{"AUTH", o.Username, o.Password})
@@ -110,9 +110,9 @@ func unexpected(reply []byte) error {
 	return fmt.Errorf("unexpected reply %s", oneline.Quote(string(reply), 80))
 }
 
-// stale reports whether the server closed the link while it was idle. Finding
+// closedWhileIdle reports whether the server closed the link while it was idle. Finding
 // that out from a write would leave it unknown whether the write was applied.
-func (l *link) stale() bool {
+func (l *link) closedWhileIdle() bool {
 	return time.Since(l.used) > 2*time.Millisecond && l.call("PING") != nil
 }
 

@@ -84,7 +84,7 @@ func (f *Filter) Prepare(items [][]byte) {
 
 // Send sends the prepared batch. The one before must have been received.
 func (f *Filter) Send(ctx context.Context) (err error) {
-	if f.link == nil || f.link.stale() {
+	if f.link == nil || f.link.closedWhileIdle() {
 		f.Close()
 		f.link, err = f.server.link(ctx)
 		if err != nil {

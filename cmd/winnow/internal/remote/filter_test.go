@@ -28,7 +28,7 @@ var repliesToThreeItems = map[string]string{
 	"*3\r\n$1\r\n1\r\n:1\r\n:1\r\n":    `[false false false] 0 <nil> unexpected reply "$1"`,
 }
 
-func TestReadAdded(t *testing.T) {
+func TestRepliesTellNewAndRefusedItems(t *testing.T) {
 	for reply, want := range repliesToThreeItems {
 		added, refusal, err := readReply(reply, 3)
 		if got := fmt.Sprint(added, refusal.Items, refusal.Cause, err); got != want {

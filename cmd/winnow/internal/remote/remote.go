@@ -33,9 +33,9 @@ func init() { logging.Disable() }
 
 // A Server says where a server is and how to log in.
 type Server struct {
-	options  redis.Options
-	namedDB  bool
-	fromHere bool // found in the settings, not named by a URL
+	options      redis.Options
+	namedDB      bool
+	fromSettings bool // found in the settings, not named by a URL
 }
 
 // String returns the server's address, and its database unless that is 0.
@@ -51,7 +51,8 @@ func (s Server) Database() (db int, named bool) { return s.options.DB, s.namedDB
 
 // WithDatabase returns the same server with another database.
 func (s Server) WithDatabase(db int) Server {
-	s.options.DB, s.namedDB = db, true
+	s.options.DB = db
+	s.namedDB = true
 	return s
 }
 
@@ -59,8 +60,11 @@ func (s Server) WithDatabase(db int) Server {
 // sends a command twice: a repeated CF.ADD would count twice.
 func (s Server) Client() *redis.Client {
 	o := s.options
-	o.Protocol, o.MaxRetries, o.DialerRetries = 2, -1, 1
-	o.DisableIdentity, o.ContextTimeoutEnabled = true, true
+	o.Protocol = 2
+	o.MaxRetries = -1 // To go-redis, 0 means its default and -1 none.
+	o.DialerRetries = 1
+	o.DisableIdentity = true
+	o.ContextTimeoutEnabled = true
 	o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	if o.ReadTimeout == 0 {
 		o.ReadTimeout = replyTimeout
@@ -70,8 +74,8 @@ func (s Server) Client() *redis.Client {
 
 // Connect returns a Client that the server has answered. Its error is already explained.
 func (s Server) Connect(ctx context.Context) (*redis.Client, error) {
-	const patience = 10 * time.Second
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	const connectTimeout = 10 * time.Second
+	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
 	client := s.Client()
 	if err := client.Ping(ctx).Err(); err != nil {
@@ -104,7 +108,7 @@ func (s Server) hint(err error) string {
 		return "name its authority with ?cacert=FILE in the URL"
 	case strings.Contains(err.Error(), "certificate required"):
 		return "give one with ?cert=FILE&key=FILE in the URL"
-	case s.fromHere && (errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, os.ErrNotExist)):
+	case s.fromSettings && (errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, os.ErrNotExist)):
 		return "start winnow, or name a server with --url"
 	case errors.Is(err, io.EOF), errors.Is(err, syscall.ECONNRESET), errors.Is(err, syscall.EPIPE):
 		return "the server closed the connection"
@@ -122,7 +126,8 @@ func (s Server) Ping(ctx context.Context, alive bool) (reply string, err error) 
 	client := s.Client()
 	defer client.Close()
 	reply, err = client.Ping(ctx).Result()
-	if refusal := redis.Error(nil); alive && errors.As(err, &refusal) {
+	var refusal redis.Error
+	if alive && errors.As(err, &refusal) {
 		return refusal.Error(), nil
 	}
 	return reply, s.Explain(err)

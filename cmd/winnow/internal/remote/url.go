@@ -30,10 +30,11 @@ var errURL = errors.New("not a URL like redis://:password@host:port/database or 
 func Find(rawURL string) (Server, error) {
 	source := "--url"
 	if rawURL == "" {
-		source, rawURL = Variable, os.Getenv(Variable)
+		source = Variable
+		rawURL = os.Getenv(Variable)
 	}
 	if rawURL == "" {
-		s, err := local()
+		s, err := localServer()
 		if err != nil {
 			return s, fmt.Errorf("cannot tell where the local server is, so give --url: %w", err)
 		}
@@ -65,7 +66,7 @@ func Parse(rawURL string) (Server, error) {
 		return Server{}, err
 	}
 	query := u.Query()
-	files := tlsFiles{take(query, "cacert"), take(query, "cert"), take(query, "key")}
+	files := tlsFiles{removeParameter(query, "cacert"), removeParameter(query, "cert"), removeParameter(query, "key")}
 	u.RawQuery = query.Encode()
 	options, err := redis.ParseURL(u.String())
 	if err != nil {
@@ -90,26 +91,26 @@ func parseURL(rawURL string) (*url.URL, error) {
 	case "redis", "rediss":
 		// An @ after the host means that a / or ? in the password ended it early.
 		if u.Host != "" && !strings.Contains(u.Path+u.RawQuery, "@") {
-			return passwordAlone(u), nil
+			return userAsPassword(u), nil
 		}
 	case "unix":
 		if u.Host == "" {
-			return passwordAlone(u), nil
+			return userAsPassword(u), nil
 		}
 	}
 	return nil, errURL
 }
 
-// passwordAlone reads redis://secret@host as redis-cli does. Taken for a user's
-// name, the secret would be ignored.
-func passwordAlone(u *url.URL) *url.URL {
+// userAsPassword takes the secret in redis://secret@host for the password, as redis-cli
+// does. go-redis would take it for a user's name, and send no password.
+func userAsPassword(u *url.URL) *url.URL {
 	if _, has := u.User.Password(); u.User != nil && !has {
 		u.User = url.UserPassword("", u.User.Username())
 	}
 	return u
 }
 
-func take(query url.Values, name string) string {
+func removeParameter(query url.Values, name string) string {
 	defer query.Del(name)
 	return query.Get(name)
 }
@@ -150,8 +151,8 @@ func (f tlsFiles) loadAuthority(into *tls.Config) error {
 	return nil
 }
 
-// local reads the variables and the file that the server itself would.
-func local() (Server, error) {
+// localServer returns the server that winnow would start here, from the same variables and file.
+func localServer() (Server, error) {
 	settings, err := config.Gather(new(pflag.FlagSet))
 	if err != nil {
 		return Server{}, err
@@ -160,20 +161,22 @@ func local() (Server, error) {
 	if err != nil {
 		return Server{}, err
 	}
-	s := Server{options: redis.Options{Password: c.Password}, fromHere: true}
+	s := Server{options: redis.Options{Password: c.Password}, fromSettings: true}
 	switch {
 	case c.Port != 0:
-		s.options.Network, s.options.Addr = "tcp", net.JoinHostPort(reachable(c.Bind[0]), strconv.Itoa(c.Port))
+		s.options.Network = "tcp"
+		s.options.Addr = net.JoinHostPort(dialableHost(c.Bind[0]), strconv.Itoa(c.Port))
 	case c.UnixSocket != "":
-		s.options.Network, s.options.Addr = "unix", c.UnixSocket
+		s.options.Network = "unix"
+		s.options.Addr = c.UnixSocket
 	default:
 		return s, errors.New("it has no plain port and no Unix socket")
 	}
 	return s, nil
 }
 
-// reachable turns "every interface" into an address that can be dialled.
-func reachable(host string) string {
+// dialableHost turns "every interface" into an address that can be dialled.
+func dialableHost(host string) string {
 	switch addr, _ := netip.ParseAddr(host); addr {
 	case netip.IPv4Unspecified():
 		return "127.0.0.1"

@@ -11,7 +11,7 @@ func describe(s Server) string {
 	return fmt.Sprint(s, " ", s.options.Username, ":", s.options.Password, " ", db, " ", named, " ", s.options.TLSConfig != nil)
 }
 
-func TestParse(t *testing.T) {
+func TestURLsGiveTheAddressAndLogin(t *testing.T) {
 	for url, want := range map[string]string{
 		"redis://h":              "h:6379 : 0 false false",
 		"h:1":                    "h:1 : 0 false false",
@@ -27,7 +27,7 @@ func TestParse(t *testing.T) {
 	}
 }
 
-func TestBadURLsKeepTheirPasswords(t *testing.T) {
+func TestErrorsForBadURLsHideThePassword(t *testing.T) {
 	for _, url := range []string{
 		"http://:secret@h", "redis://:secret/x@h", "redis://:1/secret@h", "redis://:1?secret@h", "redis://:1#secret@h",
 		"redis://:secret%@h", "redis://:secret", "redis://:secret@h/x", "redis://:secret@h?cacert=ca.pem", "redis://",
@@ -39,7 +39,7 @@ func TestBadURLsKeepTheirPasswords(t *testing.T) {
 	}
 }
 
-func TestFind(t *testing.T) {
+func TestURLBeatsVariableBeatsSettings(t *testing.T) {
 	t.Chdir(t.TempDir())
 	for _, c := range []struct{ flag, variable, bind, port, want string }{
 		{"a:1", "b:2", "", "3", "a:1 : 0 false false"},

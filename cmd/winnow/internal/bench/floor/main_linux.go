@@ -33,13 +33,15 @@ func main() {
 	if err != nil {
 		log.Fatal("usage: floor PORT")
 	}
-	listener, epoll := must(unix.Socket(unix.AF_INET, unix.SOCK_STREAM, 0)), must(unix.EpollCreate1(0))
+	listener := must(unix.Socket(unix.AF_INET, unix.SOCK_STREAM, 0))
+	epoll := must(unix.EpollCreate1(0))
 	must(0, errors.Join(
 		unix.SetsockoptInt(listener, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1),
 		unix.SetsockoptInt(listener, unix.IPPROTO_TCP, unix.TCP_NODELAY, 1),
 		unix.Bind(listener, &unix.SockaddrInet4{Port: port, Addr: [4]byte{127, 0, 0, 1}}),
 		unix.Listen(listener, 1024), watch(epoll, listener)))
-	clients, events := map[int]*client{}, make([]unix.EpollEvent, 256)
+	clients := map[int]*client{}
+	events := make([]unix.EpollEvent, 256)
 	for {
 		n, _ := unix.EpollWait(epoll, events, -1) // a signal gives -1
 		for _, event := range events[:max(n, 0)] {
@@ -70,12 +72,14 @@ func (c *client) serve(fd int) (open bool) {
 	if n <= 0 {
 		return false
 	}
-	in, size := c.input[:len(c.input)+n], 1
-	for out.Buf = out.Buf[:0]; size > 0 && err == nil; in = in[size:] {
+	in := c.input[:len(c.input)+n]
+	out.Buf = out.Buf[:0]
+	for size := 1; size > 0 && err == nil; {
 		args, size, err = c.parser.Next(in, args)
 		if size > 0 && len(args) > 0 {
 			size *= answer(args, in, size)
 		}
+		in = in[size:]
 	}
 	c.input = append(c.input[:0], in...)
 	if err == nil {
