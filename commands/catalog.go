@@ -47,6 +47,8 @@ type command struct {
 	arity int    // arguments, with the name; -n means at least n
 	flags flags
 	keys  keySpec
+	// scratch is how many bytes the handler keeps for each argument: see memory.go.
+	scratch int
 	// syntax lists the arguments: KEYWORD, name, [optional], a|b, <a group> and "x [x ...]".
 	syntax  string
 	summary string
@@ -65,18 +67,19 @@ type command struct {
 type flags uint16
 
 const (
-	reads       flags = 1 << iota // reads its keys
-	writes                        // may change them
-	grows                         // may take memory
-	locksAll                      // needs every lock
-	scans                         // takes read locks itself, unless a transaction holds them all
-	beforeAuth                    // may run before AUTH
-	duringLoad                    // may run while data loads
-	neverQueued                   // runs at once inside MULTI
-	notInMulti                    // is refused inside MULTI
-	secret                        // its arguments may hold a password
-	repeats                       // is quick, so consecutive ones on one key share a hold of its lock
-	admin                         // is for operators; only COMMAND tells of it
+	reads        flags = 1 << iota // reads its keys
+	writes                         // may change them
+	grows                          // may take memory
+	locksAll                       // needs every lock
+	scans                          // takes read locks itself, unless a transaction holds them all
+	beforeAuth                     // may run before AUTH
+	duringLoad                     // may run while data loads
+	neverQueued                    // runs at once inside MULTI
+	notInMulti                     // is refused inside MULTI
+	secret                         // its arguments may hold a password
+	repeats                        // is quick, so consecutive ones on one key share a hold of its lock
+	keepsCaching                   // does not use up a CLIENT CACHING before it
+	admin                          // is for operators; only COMMAND tells of it
 )
 
 func (cmd *command) is(f flags) bool { return cmd.flags&f != 0 }

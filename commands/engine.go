@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"winnow/commands/internal/stats"
+	"winnow/commands/internal/tracking"
 	"winnow/commands/internal/watch"
 	"winnow/internal/config"
 	"winnow/store"
@@ -60,7 +61,7 @@ type Engine struct {
 	keyRules []keyRule
 
 	watches watch.Registry
-	tracker tracker
+	tracker *tracking.Tracker
 
 	slowLog       stats.SlowLog
 	totals        stats.Totals
@@ -77,6 +78,7 @@ func NewEngine(s *store.Store, host Host) *Engine {
 		store: s, host: host, catalog: newCatalog(), started: time.Now(), sweeper: s.NewSweeper(),
 		sessions: map[uint64]*Session{},
 	}
+	e.tracker = tracking.New(e.trackerLimit)
 	s.SetObserver(observer{e})
 	return e
 }
@@ -87,7 +89,7 @@ func (e *Engine) uptime() time.Duration { return time.Since(e.started) }
 // Sweep deletes expired keys and rotates window filters. One goroutine should
 // call it several times a second, and commit the position that it returns.
 func (e *Engine) Sweep() (position uint64) {
-	defer e.tracker.deliver()
+	defer e.tracker.Deliver()
 	return e.sweeper.Sweep()
 }
 
@@ -103,10 +105,10 @@ type observer struct{ *Engine }
 
 func (o observer) Changed(db int, key string, origin uint64) {
 	o.watches.Changed(db, key)
-	o.tracker.changed(key, origin)
+	o.tracker.Changed(key, origin)
 }
 
 func (o observer) Flushed(db int) {
 	o.watches.Flushed(db)
-	o.tracker.flushed()
+	o.tracker.Flushed()
 }

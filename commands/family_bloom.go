@@ -39,7 +39,7 @@ func bloomFamily() family {
 			summary: "Describes each layer of a filter."},
 		{name: "bf.clear", arity: 2, flags: writes, keys: oneKey, run: bfClear, syntax: "key",
 			summary: "Empties a filter, back to its first size. Keeps its settings and deadline."},
-		{name: "bf.merge", arity: -3, flags: writes | grows, keys: allKeys, run: bfMerge, syntax: "destination source [source ...]",
+		{name: "bf.merge", arity: -3, flags: writes | grows, keys: allKeys, scratch: perSource, run: bfMerge, syntax: "destination source [source ...]",
 			summary: "Makes a filter the union of itself and others that were reserved alike. Creates it if need be."},
 	}}
 }

@@ -20,7 +20,7 @@ func cmsFamily() family {
 			summary: "Adds to the counts of items, and answers the new counts. A negative increment deletes."},
 		{name: "cms.query", arity: -3, flags: reads | repeats, keys: oneKey, run: cmsQuery, syntax: "key item [item ...]",
 			summary: "Estimates the counts of items. An estimate is never too low, unless more was deleted of some item than was added."},
-		{name: "cms.merge", arity: -4, flags: writes, keys: countedKeys, run: cmsMerge,
+		{name: "cms.merge", arity: -4, flags: writes, keys: countedKeys, scratch: perSource, run: cmsMerge,
 			syntax:  "destination numkeys source [source ...] [WEIGHTS weight [weight ...]]",
 			summary: "Replaces the counts of a sketch with the weighted sum of others of its size."},
 		{name: "cms.info", arity: 2, flags: reads, keys: oneKey, run: cmsInfo, syntax: "key",

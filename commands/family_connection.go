@@ -128,12 +128,14 @@ func (g *greeting) parse(args [][]byte) error {
 	for args = args[1:]; len(args) > 0; {
 		switch {
 		case is(args[0], "AUTH") && len(args) > 2:
-			g.login, args = args[1:3], args[3:]
+			g.login = args[1:3]
+			args = args[3:]
 		case is(args[0], "SETNAME") && len(args) > 1:
 			if err := checkLabel(clientNames, args[1]); err != nil {
 				return err
 			}
-			g.name, args = option[string]{string(args[1]), true}, args[2:]
+			g.name = option[string]{string(args[1]), true}
+			args = args[2:]
 		default:
 			return fmt.Errorf("Syntax error in HELLO option '%s'", clip(args[0]))
 		}
@@ -157,7 +159,9 @@ func hello(c *Runner, args [][]byte) error {
 	case !g.v3 && s.tracking != nil:
 		return errTrackingV2
 	}
-	s.name, s.v3, c.out.V3 = g.name.or(s.name), g.v3, g.v3
+	s.name = g.name.or(s.name)
+	s.v3 = g.v3
+	c.out.V3 = g.v3
 	writeHello(&c.out, s)
 	return nil
 }

@@ -11,13 +11,13 @@ import (
 )
 
 func clientCommand() command {
-	return container("client", "Commands about connections.", []command{
+	client := container("client", "Commands about connections.", []command{
 		{name: "id", arity: 2, run: clientID, summary: "Tells the connection's number."},
 		{name: "setname", arity: 3, run: clientSetName, syntax: "name", summary: "Names the connection."},
 		{name: "getname", arity: 2, run: clientGetName, summary: "Tells the connection's name."},
 		{name: "setinfo", arity: 4, run: clientSetInfo, syntax: "<LIB-NAME libname|LIB-VER libver>", summary: "Names the client's library."},
 		{name: "info", arity: 2, run: clientInfo, summary: "Describes the connection."},
-		{name: "list", arity: -2, flags: admin, run: clientList, syntax: "[TYPE type] [ID id [id ...]]", summary: "Describes the connections."},
+		{name: "list", arity: -2, flags: admin, scratch: perSource, run: clientList, syntax: "[TYPE type] [ID id [id ...]]", summary: "Describes the connections."},
 		{name: "kill", arity: -3, flags: admin, run: clientKill,
 			syntax:  "[address] [ID id] [ADDR address] [LADDR address] [TYPE type] [USER username] [MAXAGE seconds] [SKIPME <YES|NO>]",
 			summary: "Closes the connections that fit every filter."},
@@ -28,6 +28,12 @@ func clientCommand() command {
 		{name: "getredir", arity: 2, run: clientGetRedir, summary: "Answers 0 if tracking is on, and else -1."},
 		{name: "no-touch", arity: 3, run: clientNoTouch, syntax: "<ON|OFF>", summary: "Does nothing: winnow evicts no keys, so it notes no use of them."},
 	})
+	for i := range client.subcommands {
+		if sub := &client.subcommands[i]; sub.name != "client|setinfo" {
+			sub.flags |= keepsCaching
+		}
+	}
+	return client
 }
 
 const (
@@ -97,12 +103,15 @@ func clientInfo(c *Runner, _ [][]byte) error {
 	return nil
 }
 
+// describe returns the session's line in CLIENT LIST. Any goroutine may call it.
 func (s *Session) describe(now time.Duration) string {
-	v, last := s.view(), "NULL"
+	v := s.view()
+	last := "NULL"
 	if v.last != nil {
 		last = v.last.name
 	}
-	flags, redirect := strings.Join(setNames(named{"x", v.queued >= 0}, named{"t", v.tracked}, named{"N", v.queued < 0 && !v.tracked}), ""), -1
+	flags := strings.Join(setNames(named{"x", v.queued >= 0}, named{"t", v.tracked}, named{"N", v.queued < 0 && !v.tracked}), "")
+	redirect := -1
 	if v.tracked {
 		redirect = 0
 	}
@@ -123,13 +132,13 @@ func clientList(c *Runner, args [][]byte) error {
 		return err
 	}
 	c.session.publish(c.now)
-	var text strings.Builder
+	start := c.out.BeginText()
 	for _, s := range c.engine.clients() {
-		if keep(s) {
-			text.WriteString(s.describe(c.now))
+		if keep(s) && !c.out.Overflowed {
+			c.out.AppendText(s.describe(c.now))
 		}
 	}
-	c.out.Text(text.String())
+	c.out.EndText(start)
 	return nil
 }
 
@@ -229,8 +238,12 @@ func addressFilter(address []byte, local bool) clientFilter {
 
 func (c *Runner) kill(filters []clientFilter) (killed int64) {
 	for _, s := range c.engine.clients() {
-		if slices.ContainsFunc(filters, func(fits clientFilter) bool { return !fits(s) }) || !s.unlist() {
+		if slices.ContainsFunc(filters, func(fits clientFilter) bool { return !fits(s) }) {
 			continue
+		}
+		wasListed := s.unlist()
+		if !wasListed {
+			continue // it has closed, or another client has killed it
 		}
 		killed++
 		if s == c.session {

@@ -3,6 +3,8 @@ package commands
 import (
 	"errors"
 	"slices"
+
+	"winnow/commands/internal/tracking"
 )
 
 // Limits on a client's prefixes, each of which is compared with every key that changes.
@@ -11,7 +13,10 @@ const (
 	maxPrefixLength = 1024
 )
 
-var errTrackingV2 = errors.New("client tracking needs RESP3 (HELLO 3), since winnow has no pub/sub to send invalidations through")
+var (
+	errTrackingV2 = errors.New("client tracking needs RESP3 (HELLO 3), since winnow has no pub/sub to send invalidations through")
+	errPrefixes   = errors.New("a client may track at most 256 prefixes, of at most 1024 bytes each")
+)
 
 func clientTracking(c *Runner, args [][]byte) error {
 	s := c.session
@@ -28,38 +33,49 @@ func clientTracking(c *Runner, args [][]byte) error {
 	case !s.v3:
 		return errTrackingV2
 	}
-	client := &tracking{id: s.id, conn: s.conn}
-	if old := s.tracking; old != nil {
-		if old.broadcast != options.broadcast || old.optIn != options.optIn || old.optOut != options.optOut {
-			return errors.New("You can't switch BCAST, OPTIN or OPTOUT mode before disabling tracking for this client")
-		}
-		options.prefixes, client.own = append(options.prefixes, old.prefixes...), old.own
-	}
-	if client.trackingOptions, err = options.checked(); err != nil {
+	if err := checkTrackingOptions(options, s.tracking); err != nil {
 		return err
 	}
-	s.tracking = client
-	c.engine.tracker.add(client)
+	if options.Broadcast && len(options.Prefixes) == 0 {
+		options.Prefixes = []string{""}
+	}
+	if s.tracking != nil {
+		options.Prefixes = append(options.Prefixes, s.tracking.Options().Prefixes...)
+	}
+	slices.Sort(options.Prefixes)
+	options.Prefixes = slices.Compact(options.Prefixes)
+	if len(options.Prefixes) > maxPrefixes {
+		return errPrefixes
+	}
+	if s.tracking == nil {
+		s.tracking = tracking.NewClient(s.id, s.conn)
+	}
+	c.engine.tracker.Start(s.tracking, options)
 	c.out.OK()
 	return nil
 }
 
-func parseTrackingOptions(args [][]byte) (o trackingOptions, _ error) {
+func parseTrackingOptions(args [][]byte) (o tracking.Options, _ error) {
 	for i := 0; i < len(args); i++ {
 		switch arg := args[i]; {
 		case is(arg, "BCAST"):
-			o.broadcast = true
+			o.Broadcast = true
 		case is(arg, "OPTIN"):
-			o.optIn = true
+			o.OptIn = true
 		case is(arg, "OPTOUT"):
-			o.optOut = true
+			o.OptOut = true
 		case is(arg, "NOLOOP"):
-			o.noLoop = true
+			o.NoLoop = true
 		case is(arg, "REDIRECT"):
 			return o, errors.New("REDIRECT is not supported: use RESP3 (HELLO 3), and invalidations arrive on the same connection")
 		case is(arg, "PREFIX") && i+1 < len(args):
 			i++
-			o.prefixes = append(o.prefixes, string(args[i]))
+			if len(args[i]) > maxPrefixLength || len(o.Prefixes) > maxPrefixes {
+				return o, errPrefixes
+			}
+			if !slices.Contains(o.Prefixes, string(args[i])) {
+				o.Prefixes = append(o.Prefixes, string(args[i]))
+			}
 		default:
 			return o, errSyntax
 		}
@@ -67,37 +83,44 @@ func parseTrackingOptions(args [][]byte) (o trackingOptions, _ error) {
 	return o, nil
 }
 
-func (o trackingOptions) checked() (trackingOptions, error) {
-	o.prefixes = slices.Compact(slices.Sorted(slices.Values(o.prefixes)))
-	switch {
-	case len(o.prefixes) > 0 && !o.broadcast:
-		return o, errors.New("PREFIX option requires BCAST mode to be enabled")
-	case o.broadcast && (o.optIn || o.optOut):
-		return o, errors.New("OPTIN and OPTOUT are not compatible with BCAST")
-	case o.optIn && o.optOut:
-		return o, errors.New("You can't specify both OPTIN mode and OPTOUT mode")
-	case len(o.prefixes) > maxPrefixes || slices.ContainsFunc(o.prefixes, func(p string) bool { return len(p) > maxPrefixLength }):
-		return o, errors.New("a client may track at most 256 prefixes, of at most 1024 bytes each")
-	case o.broadcast && len(o.prefixes) == 0:
-		o.prefixes = []string{""}
+// checkTrackingOptions refuses options that conflict with each other, or with
+// those of the client. client is nil if tracking is off.
+func checkTrackingOptions(o tracking.Options, client *tracking.Client) error {
+	const disableFirst = " before disabling tracking for this client, and then re-enabling it with a different mode."
+	old := o
+	if client != nil {
+		old = *client.Options()
 	}
-	return o, nil
+	switch {
+	case len(o.Prefixes) > 0 && !o.Broadcast:
+		return errors.New("PREFIX option requires BCAST mode to be enabled")
+	case o.Broadcast != old.Broadcast:
+		return errors.New("You can't switch BCAST mode on/off" + disableFirst)
+	case o.Broadcast && (o.OptIn || o.OptOut):
+		return errors.New("OPTIN and OPTOUT are not compatible with BCAST")
+	case o.OptIn && o.OptOut:
+		return errors.New("You can't specify both OPTIN mode and OPTOUT mode")
+	case o.OptIn && old.OptOut || o.OptOut && old.OptIn:
+		return errors.New("You can't switch OPTIN/OPTOUT mode" + disableFirst)
+	}
+	return nil
 }
 
 func (s *Session) stopTracking() {
 	if s.tracking != nil {
-		s.engine.tracker.remove(s.tracking)
+		s.engine.tracker.Stop(s.tracking)
 	}
-	s.tracking, s.caching = nil, false
+	s.tracking = nil
+	s.caching = false
 }
 
 func clientCaching(c *Runner, args [][]byte) error {
 	switch t := c.session.tracking; {
 	case t == nil:
 		return errors.New("CLIENT CACHING can be called only when the client is in tracking mode with OPTIN or OPTOUT mode enabled")
-	case is(args[2], "YES") && !t.optIn:
+	case is(args[2], "YES") && !t.Options().OptIn:
 		return errors.New("CLIENT CACHING YES is only valid when tracking is enabled in OPTIN mode.")
-	case is(args[2], "NO") && !t.optOut:
+	case is(args[2], "NO") && !t.Options().OptOut:
 		return errors.New("CLIENT CACHING NO is only valid when tracking is enabled in OPTOUT mode.")
 	case !is(args[2], "YES") && !is(args[2], "NO"):
 		return errSyntax
@@ -117,13 +140,14 @@ func clientGetRedir(c *Runner, _ [][]byte) error {
 }
 
 func clientTrackingInfo(c *Runner, args [][]byte) error {
-	names, o := []string{"off"}, trackingOptions{}
+	names := []string{"off"}
+	var o tracking.Options
 	if t := c.session.tracking; t != nil {
-		o = t.trackingOptions
+		o = *t.Options()
 		names = setNames(
-			named{"on", true}, named{"bcast", o.broadcast}, named{"optin", o.optIn}, named{"optout", o.optOut},
-			named{"caching-yes", o.optIn && c.session.caching}, named{"caching-no", o.optOut && c.session.caching},
-			named{"noloop", o.noLoop})
+			named{"on", true}, named{"bcast", o.Broadcast}, named{"optin", o.OptIn}, named{"optout", o.OptOut},
+			named{"caching-yes", o.OptIn && c.session.caching}, named{"caching-no", o.OptOut && c.session.caching},
+			named{"noloop", o.NoLoop})
 	}
 	c.out.Map(3)
 	c.out.String("flags")
@@ -134,33 +158,37 @@ func clientTrackingInfo(c *Runner, args [][]byte) error {
 	c.out.String("redirect")
 	err := clientGetRedir(c, args)
 	c.out.String("prefixes")
-	writeStrings(&c.out, o.prefixes)
+	writeStrings(&c.out, o.Prefixes)
 	return err
 }
 
-// track notes the keys that a tracking client has just read, under their locks.
+// track notes the keys that a tracking client has just read. The caller holds their locks.
 func (c *Runner) track(cmd *command, args [][]byte) {
 	s := c.session
-	if t := s.tracking; t.broadcast || t.optIn && !s.caching || t.optOut && s.caching {
+	o := s.tracking.Options()
+	if o.Broadcast || o.OptIn && !s.caching || o.OptOut && s.caching {
 		return
 	}
-	cmd.keys.each(args, func(key []byte) { c.engine.tracker.remember(s.id, key) })
+	cmd.keys.each(args, func(key []byte) { c.engine.tracker.Remember(s.tracking, key) })
 }
 
-// afterCommand sends the invalidations that a command caused. The client's own
-// go before the reply, which starts at that offset, so that it cannot act on the
-// reply with a stale cache; but after an EXEC, whose reply may be what they invalidate.
-func (c *Runner) afterCommand(cmd *command, reply int) {
-	c.engine.tracker.deliver()
-	s := c.session
-	if s.tracking == nil {
-		return
-	}
-	if !cmd.is(writes) || c.out.Overflowed {
+// writeOwnInvalidations tells a tracking client of the changes that its own command
+// has made. The command's reply begins at c.out.Buf[reply]. The messages go before
+// it, so that the client cannot act on the reply with a stale cache. They go after
+// the reply to EXEC, though, since that may hold the very answers that they invalidate.
+func (c *Runner) writeOwnInvalidations(cmd *command, reply int) {
+	messages := c.engine.tracker.TakeOwn(c.session.tracking)
+	if !cmd.is(writes) {
 		reply = len(c.out.Buf)
 	}
-	c.out.Buf, s.tracking.own = slices.Insert(c.out.Buf, reply, s.tracking.own...), nil
-	if s.multi == nil && cmd.name != "client|caching" {
+	c.out.Insert(reply, messages)
+}
+
+// useUpCaching ends the effect of CLIENT CACHING, after a command that has run or
+// been refused; cmd is nil if it is unknown. As in Redis, the effect lasts through
+// a whole transaction, and through most subcommands of CLIENT.
+func (s *Session) useUpCaching(cmd *command) {
+	if s.multi == nil && (cmd == nil || !cmd.is(keepsCaching)) {
 		s.caching = false
 	}
 }

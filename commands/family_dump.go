@@ -68,8 +68,14 @@ func (d *dumper) cfScanDump(c *Runner, args [][]byte) error {
 	return d.scan(c, args[1], f, iterator, c.out.Null)
 }
 
+// chunkScratch is about the largest chunk that is built before it is copied into the reply.
+const chunkScratch = 4 << 20
+
 // scan calls writeEnd in place of a chunk after the last one.
 func (d *dumper) scan(c *Runner, key []byte, f value.Value, iterator int64, writeEnd func()) error {
+	if iterator != 0 && !c.affordScratch(int(min(value.Size(f), chunkScratch))) {
+		return nil
+	}
 	next, data, err := d.scanner.Scan(dump.Step{
 		Key: dump.Key{DB: c.session.db, Name: string(key)}, Filter: f, Iterator: iterator, Client: c.session.id, Now: c.tx.Now(),
 		Watch: func() dump.Watch {

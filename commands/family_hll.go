@@ -9,9 +9,9 @@ func hllFamily() family {
 	return family{title: "HyperLogLogs", group: "hyperloglog", types: []*value.Type{hll.Type}, commands: []command{
 		{name: "pfadd", arity: -2, flags: writes | grows | repeats, keys: oneKey, run: pfAdd, syntax: "key [item [item ...]]",
 			summary: "Adds items, and answers whether that changed the HyperLogLog. Creates it if need be."},
-		{name: "pfcount", arity: -2, flags: reads | repeats, keys: allKeys, run: pfCount, syntax: "key [key ...]",
+		{name: "pfcount", arity: -2, flags: reads | repeats, keys: allKeys, scratch: perNumber, run: pfCount, syntax: "key [key ...]",
 			summary: "Estimates the number of distinct items in one HyperLogLog, or in several together."},
-		{name: "pfmerge", arity: -2, flags: writes | grows, keys: allKeys, run: pfMerge, syntax: "destination [source [source ...]]",
+		{name: "pfmerge", arity: -2, flags: writes | grows, keys: allKeys, scratch: perSource, run: pfMerge, syntax: "destination [source [source ...]]",
 			summary: "Adds the items of other HyperLogLogs to one. Creates it if need be."},
 		{name: "strlen", arity: 2, flags: reads, keys: oneKey, run: hllLength, syntax: "key",
 			summary: "Tells the size of a HyperLogLog in bytes."},

@@ -155,21 +155,34 @@ func parseDB(arg []byte) (int, error) {
 
 // A keyScan is what KEYS and SCAN look for.
 type keyScan struct {
-	pattern  string
+	pattern  []byte
 	count    int64
-	typeName []byte
+	typeName []byte // nil for any type
 }
 
 // scanStep is how many keys are gathered under a lock before they are matched outside it.
 const scanStep = 1024
 
-func (q keyScan) run(c *Runner, cursor uint64) (keys []string, next uint64, _ error) {
-	pattern, err := glob.Compile(q.pattern)
-	if err != nil {
-		return nil, 0, err
+// compilePattern charges the memory for a pattern, and compiles it. If the charge
+// is refused, nobody will see the error, since the client is being disconnected.
+func (c *Runner) compilePattern(text []byte) (glob.Pattern, error) {
+	if !c.affordScratch(glob.Memory(len(text))) {
+		return glob.Pattern{}, glob.ErrTooLong
 	}
+	return glob.Compile(string(text))
+}
+
+// writeKeys writes the array of the keys that match, from cursor on, and returns
+// the next cursor. Each key goes straight into the reply, which is charged as it grows.
+func (q keyScan) writeKeys(c *Runner, cursor uint64) (next uint64, _ error) {
+	pattern, err := c.compilePattern(q.pattern)
+	if err != nil {
+		return 0, err
+	}
+	start := len(c.out.Buf)
+	matches := 0
 	var step []string
-	for left := q.count; left > 0; left -= scanStep {
+	for left := q.count; left > 0 && !c.out.Overflowed; left -= scanStep {
 		step = step[:0]
 		cursor = c.tx.Scan(c.session.db, cursor, int(min(left, scanStep)), func(e *store.Entry) {
 			if q.typeName == nil || is(q.typeName, e.Value().Type().Name) {
@@ -178,21 +191,20 @@ func (q keyScan) run(c *Runner, cursor uint64) (keys []string, next uint64, _ er
 		})
 		for _, key := range step {
 			if pattern.Match(key) {
-				keys = append(keys, key)
+				c.out.String(key)
+				matches++
 			}
 		}
 		if cursor == 0 {
 			break
 		}
 	}
-	return keys, cursor, nil
+	c.out.InsertArray(start, matches)
+	return cursor, nil
 }
 
 func listKeys(c *Runner, args [][]byte) error {
-	keys, _, err := keyScan{pattern: string(args[1]), count: math.MaxInt64}.run(c, 0)
-	if err == nil {
-		writeStrings(&c.out, keys)
-	}
+	_, err := keyScan{pattern: args[1], count: math.MaxInt64}.writeKeys(c, 0)
 	return err
 }
 
@@ -205,24 +217,26 @@ func scan(c *Runner, args [][]byte) error {
 	if err != nil {
 		return err
 	}
-	keys, cursor, err := q.run(c, cursor)
+	start := len(c.out.Buf)
+	cursor, err = q.writeKeys(c, cursor)
 	if err != nil {
 		return err
 	}
-	c.out.Array(2)
-	c.out.String(strconv.FormatUint(cursor, 10))
-	writeStrings(&c.out, keys)
+	var head resp.Writer
+	head.Array(2)
+	head.String(strconv.FormatUint(cursor, 10))
+	c.out.Insert(start, head.Buf)
 	return nil
 }
 
 func parseScan(pairs [][]byte) (keyScan, error) {
-	q := keyScan{pattern: "*", count: 10}
+	q := keyScan{pattern: []byte("*"), count: 10}
 	for ; len(pairs) > 1; pairs = pairs[2:] {
 		switch n, ok := resp.ParseInt(pairs[1]); {
 		case is(pairs[0], "MATCH"):
-			q.pattern = string(pairs[1])
+			q.pattern = pairs[1]
 		case is(pairs[0], "TYPE"):
-			q.typeName = append([]byte{}, pairs[1]...)
+			q.typeName = append([]byte{}, clip(pairs[1])...)
 		case is(pairs[0], "COUNT") && !ok:
 			return q, errInteger
 		case is(pairs[0], "COUNT") && n > 0:
@@ -237,7 +251,8 @@ func parseScan(pairs [][]byte) (keyScan, error) {
 	return q, nil
 }
 
-// randomKey picks among the few keys after a random cursor, since one after a long gap would be favoured.
+// randomKey picks among a few keys that follow a random cursor. Taking the first
+// of them would favour a key that comes after a long gap.
 func randomKey(c *Runner, _ [][]byte) error {
 	const sample = 16
 	var keys []string
@@ -264,7 +279,7 @@ func flushDB(c *Runner, args [][]byte) error { return flush(c, args, c.session.d
 
 func flushAll(c *Runner, args [][]byte) error { return flush(c, args, 0, store.Databases) }
 
-// flush has one mode: other clients never wait for the freeing, and this one always does.
+// flush treats SYNC and ASYNC alike: other clients never wait for the memory to be freed, and this one always does.
 func flush(c *Runner, args [][]byte, from, to int) error {
 	if len(args) > 2 || len(args) == 2 && !is(args[1], "SYNC") && !is(args[1], "ASYNC") {
 		return errSyntax

@@ -1,6 +1,7 @@
 package commands
 
 import (
+	"bytes"
 	"errors"
 	"slices"
 	"strconv"
@@ -8,7 +9,6 @@ import (
 	"time"
 
 	"winnow/internal/config"
-	"winnow/internal/glob"
 	"winnow/internal/resp"
 )
 
@@ -17,7 +17,7 @@ func serverFamily() family {
 		{name: "get", arity: -3, flags: admin, run: configGet, syntax: "parameter [parameter ...]", summary: "Tells the settings that match patterns."},
 		{name: "set", arity: -4, flags: admin | secret, run: configSet, syntax: "parameter value [parameter value ...]",
 			summary: "Changes settings until the server stops: all of them or none."},
-		{name: "resetstat", arity: 2, flags: admin, run: configResetStat, summary: "Sets the counts of commands and errors to zero."},
+		{name: "resetstat", arity: 2, flags: admin, run: configResetStat, summary: "Sets the counts in INFO to zero. Metrics go on counting."},
 	})
 	return family{title: "Server", group: "server", commands: []command{
 		{name: "info", arity: -1, flags: duringLoad, run: info, syntax: "[section [section ...]]", summary: "Describes the server, with Redis's names."},
@@ -134,7 +134,7 @@ func configGet(c *Runner, args [][]byte) error {
 	all := c.engine.host.Config().All()
 	spelling := map[string]string{} // of each setting that is wanted
 	for _, arg := range args[2:] {
-		pattern, err := glob.Compile(strings.ToLower(string(arg)))
+		pattern, err := c.compilePattern(bytes.ToLower(arg))
 		if err != nil {
 			return err
 		}
@@ -161,6 +161,13 @@ func configSet(c *Runner, args [][]byte) error {
 	}
 	if c.engine.host.Loading() {
 		return errLoading
+	}
+	copies := 0
+	for _, arg := range args[2:] {
+		copies += perNumber + len(arg)
+	}
+	if !c.affordScratch(copies) {
+		return nil
 	}
 	var pairs []config.Pair
 	for rest := args[2:]; len(rest) > 0; rest = rest[2:] {

@@ -204,8 +204,9 @@ func commandGetKeys(c *Runner, args [][]byte) error {
 	case err != nil:
 		return errors.New("Invalid number of arguments specified for command")
 	}
-	var keys []string
-	cmd.keys.each(args[2:], func(key []byte) { keys = append(keys, string(key)) })
-	writeStrings(&c.out, keys)
+	count := 0
+	cmd.keys.each(args[2:], func([]byte) { count++ })
+	c.out.Array(count)
+	cmd.keys.each(args[2:], c.out.Bulk)
 	return nil
 }

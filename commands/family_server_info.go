@@ -72,7 +72,7 @@ func (e *Engine) clientFields(field func(name, text string)) {
 	e.mu.Unlock()
 	field("connected_clients", strconv.Itoa(connected))
 	field("blocked_clients", "0")
-	field("tracking_clients", fmt.Sprint(e.tracker.count.Load()))
+	field("tracking_clients", fmt.Sprint(e.tracker.Clients()))
 	field("total_watched_keys", fmt.Sprint(e.watches.Keys()))
 }
 
@@ -91,7 +91,7 @@ func (e *Engine) statFields(field func(name, text string)) {
 	field("evicted_keys", "0")
 	field("keyspace_hits", fmt.Sprint(counts.hits))
 	field("keyspace_misses", fmt.Sprint(counts.misses))
-	field("tracking_total_keys", strconv.Itoa(e.tracker.keyCount()))
+	field("tracking_total_keys", strconv.Itoa(e.tracker.Keys()))
 }
 
 func (e *Engine) commandFields(field func(name, text string)) {

@@ -160,6 +160,9 @@ func topkAnswer(c *Runner, args [][]byte, answer func(s *topk.Sketch, item []byt
 	return err
 }
 
+// topkEntryBytes is the size of a topk.Entry, which points to its item.
+const topkEntryBytes = 32
+
 func topkList(c *Runner, args [][]byte) error {
 	withCount := len(args) == 3
 	switch {
@@ -171,6 +174,9 @@ func topkList(c *Runner, args [][]byte) error {
 	_, s, err := lookup[*topk.Sketch](c, args[1], errTopKAbsent)
 	if err != nil {
 		return err
+	}
+	if !c.affordScratch(topkEntryBytes * int(s.Shape().K)) {
+		return nil
 	}
 	list := s.List()
 	c.out.Array(len(list) * (len(args) - 1))

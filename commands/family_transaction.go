@@ -29,6 +29,7 @@ type transaction struct {
 	queue    resp.Queue
 	commands []*command
 	locks    store.Locks
+	scratch  int // bytes that the most demanding command needs while it runs
 	writes   bool
 	refused  bool // one of the commands was refused, so EXEC will be too
 }
@@ -49,9 +50,14 @@ func multi(c *Runner, _ [][]byte) error {
 	return nil
 }
 
-func (c *Runner) enqueue(cmd *command, args [][]byte) {
+// enqueue copies a command, whose request had size bytes, into the transaction.
+func (c *Runner) enqueue(cmd *command, args [][]byte, size int) {
 	t := c.session.multi
 	if !t.refused {
+		if !c.affordScratch(size) {
+			return
+		}
+		t.scratch = max(t.scratch, cmd.scratchFor(args))
 		t.queue.Add(args)
 		t.commands = append(t.commands, cmd)
 		t.writes = t.writes || cmd.is(writes)
@@ -91,6 +97,9 @@ func exec(c *Runner, _ [][]byte) error {
 	if err := c.admitTransaction(t); err != nil {
 		return errExecAbort(err, c.cmd)
 	}
+	if !c.affordScratch(t.scratch) {
+		return nil
+	}
 	s.watch.Cover(c.engine.store, &t.locks)
 	c.tx.Lock(t.locks, t.writes)
 	if s.watch.Broken(c.tx) {
@@ -128,7 +137,14 @@ func watchKeys(c *Runner, args [][]byte) error {
 	if s.multi != nil {
 		return replyError("ERR WATCH inside MULTI is not allowed")
 	}
+	charged := s.watch.Bytes()
 	for _, key := range args[1:] {
+		if s.watch.Bytes()-charged > freeScratch {
+			charged = s.watch.Bytes()
+			if !c.afford(0) { // the session holds the watch, so there is nothing more to charge
+				return nil
+			}
+		}
 		if s.watch.Bytes() > resp.MaxCommand {
 			s.watch.MarkChanged()
 			return replyError("ERR too many watched keys: they may take at most 512 MiB")

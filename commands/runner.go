@@ -17,8 +17,6 @@ const (
 	// maxIdleArgs and maxIdleReplies bound the scratch space kept between runs.
 	maxIdleArgs    = 16 << 10
 	maxIdleReplies = 4 * enoughReplies
-	// argumentOverhead is the scratch space for one argument: its slice, its answer and its hash in the log.
-	argumentOverhead = 24 + 1 + 8
 )
 
 // A Runner runs the commands of any session, one session at a time. It owns all
@@ -29,11 +27,12 @@ type Runner struct {
 	counts stats.Pending
 
 	// These describe the run in progress.
-	session *Session
-	out     resp.Writer
-	now     time.Duration // when the last command ended, as Engine.uptime
-	wrote   bool          // a command that may write has run
-	hangUp  bool
+	session     *Session
+	out         resp.Writer
+	now         time.Duration // when the last command ended, as Engine.uptime
+	wrote       bool          // a command that may write has run
+	hangUp      bool
+	scratchPaid int // bytes of scratch space that need no further charge
 
 	// These describe the command that is running.
 	cmd     *command
@@ -110,6 +109,7 @@ func (c *Runner) Run(s *Session, in []byte) Outcome {
 		o.Consumed += size
 		o.More = len(c.out.Buf) >= enoughReplies
 	}
+	c.engine.tracker.Deliver()
 	if c.wrote {
 		o.Position = c.tx.Position
 	}
@@ -127,6 +127,7 @@ func (c *Runner) begin(s *Session) {
 	c.out = resp.Writer{Buf: c.out.Buf[:0], V3: s.v3, Afford: s.afford}
 	c.wrote = false
 	c.hangUp = false
+	c.scratchPaid = freeScratch
 }
 
 // end publishes what the run has done. It also drops scratch space that an
@@ -157,12 +158,11 @@ func (c *Runner) next(in []byte) (size int) {
 	if size == 0 || len(args) == 0 {
 		return size
 	}
-	if len(args) > maxIdleArgs && !s.afford(argumentOverhead*len(args)) {
-		c.out.Overflowed = true
-		return size
-	}
 	cmd, err := c.resolve(args)
 	if err == nil {
+		if !c.affordScratch(cmd.scratchFor(args)) {
+			return size
+		}
 		err = c.admit(cmd, args)
 	}
 	c.cmd = cmd
@@ -171,7 +171,7 @@ func (c *Runner) next(in []byte) (size int) {
 	case err != nil:
 		c.reject(args, err)
 	case s.multi != nil && !cmd.is(neverQueued):
-		c.enqueue(cmd, args)
+		c.enqueue(cmd, args, size)
 	case cmd.each != nil:
 		size = c.executeBatch(cmd, in, size)
 	case cmd.is(repeats) && (cmd.keys == oneKey || len(args) == 2) && in[0] == '*' && s.tracking == nil:
@@ -211,6 +211,7 @@ func (c *Runner) reject(args [][]byte, err error) {
 		multi.refused = true
 	}
 	c.writeError(err)
+	c.session.useUpCaching(c.cmd)
 }
 
 // execute takes a command's locks and runs it.
@@ -228,7 +229,10 @@ func (c *Runner) execute(cmd *command, args [][]byte) {
 // Their replies begin at c.out.Buf[start].
 func (c *Runner) finish(cmd *command, args [][]byte, start, calls int) {
 	c.wrote = c.wrote || cmd.is(writes)
-	c.afterCommand(cmd, start)
+	if c.session.tracking != nil {
+		c.writeOwnInvalidations(cmd, start)
+		c.session.useUpCaching(cmd)
+	}
 	c.count(cmd, args, calls)
 }
 

@@ -4,6 +4,7 @@ import (
 	"sync"
 	"time"
 
+	"winnow/commands/internal/tracking"
 	"winnow/commands/internal/watch"
 	"winnow/internal/resp"
 )
@@ -23,8 +24,8 @@ type Session struct {
 	authed   bool
 	multi    *transaction
 	watch    watch.Watch
-	tracking *tracking
-	caching  bool // CLIENT CACHING applies to the next command
+	tracking *tracking.Client // nil while tracking is off
+	caching  bool             // CLIENT CACHING applies to the next command
 	clientView
 
 	mu        sync.Mutex // guards published

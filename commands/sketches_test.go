@@ -88,7 +88,7 @@ var sketchScripts = map[string]string{
 		TDIGEST.RANK d 2 => [4503599627370496]`,
 }
 
-func TestSketchScripts(t *testing.T) {
+func TestSketchCommandsGiveTheScriptedReplies(t *testing.T) {
 	s, err := server.Start(server.Options{Addr: "127.0.0.1:0", Settings: map[string]string{"dir": t.TempDir(), "maxmemory": "64mb"}})
 	if err != nil {
 		t.Fatal(err)

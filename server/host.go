@@ -63,3 +63,33 @@ func (h host) Shutdown(save bool) error {
 	<-h.stopping
 	return nil
 }
+
+// infoCounts are the server's counts that INFO reports and CONFIG RESETSTAT sets to zero.
+type infoCounts struct{ accepted, rejected, evicted, in, out, saves uint64 }
+
+// ResetStats makes INFO count from now. The counters themselves go on rising, since metrics read them too.
+func (h host) ResetStats() {
+	counts := h.countsSinceStart()
+	h.traffic.atReset.Store(&counts)
+	h.traffic.opsPerSecond.Store(0)
+}
+
+func (h host) countsSinceStart() infoCounts {
+	t := &h.traffic
+	return infoCounts{
+		accepted: t.accepted.Load(), rejected: t.rejected.Load(), evicted: t.evicted.Load(),
+		in: t.in.Load(), out: t.out.Load(), saves: h.keeper.Status().Saves,
+	}
+}
+
+func (h host) countsSinceReset() infoCounts {
+	base := h.traffic.atReset.Load() // first, so that no count can be below it
+	now := h.countsSinceStart()
+	if base == nil {
+		return now
+	}
+	return infoCounts{
+		accepted: now.accepted - base.accepted, rejected: now.rejected - base.rejected, evicted: now.evicted - base.evicted,
+		in: now.in - base.in, out: now.out - base.out, saves: now.saves - base.saves,
+	}
+}

@@ -122,7 +122,7 @@ func (h host) persistenceInfo(w infoWriter) {
 	w.int("rdb_last_save_time", st.LastSave.Unix())
 	w.status("rdb_last_bgsave_status", st.LastError)
 	w.int("rdb_last_bgsave_time_sec", int64(st.LastDuration.Seconds()))
-	w.uint("rdb_saves", st.Saves)
+	w.uint("rdb_saves", h.countsSinceReset().saves)
 	w.flag("aof_enabled", st.Logging)
 	w.flag("aof_rewrite_in_progress", st.Saving && st.Logging)
 	w.status("aof_last_bgrewrite_status", st.LastError)
@@ -131,13 +131,13 @@ func (h host) persistenceInfo(w infoWriter) {
 }
 
 func (h host) trafficInfo(w infoWriter) {
-	t := &h.traffic
-	w.uint("total_connections_received", t.accepted.Load())
-	w.int("instantaneous_ops_per_sec", t.opsPerSecond.Load())
-	w.uint("total_net_input_bytes", t.in.Load())
-	w.uint("total_net_output_bytes", t.out.Load())
-	w.uint("rejected_connections", t.rejected.Load())
-	w.uint("evicted_clients", t.evicted.Load())
+	t := h.countsSinceReset()
+	w.uint("total_connections_received", t.accepted)
+	w.int("instantaneous_ops_per_sec", h.traffic.opsPerSecond.Load())
+	w.uint("total_net_input_bytes", t.in)
+	w.uint("total_net_output_bytes", t.out)
+	w.uint("rejected_connections", t.rejected)
+	w.uint("evicted_clients", t.evicted)
 }
 
 func cpuInfo(w infoWriter) {

@@ -12,6 +12,8 @@ const (
 
 // traffic is the server's running totals.
 type traffic struct {
+	atReset atomic.Pointer[infoCounts] // nil until the first CONFIG RESETSTAT
+
 	accepted, rejected, evicted atomic.Uint64 // connections
 	in, out                     atomic.Uint64 // bytes
 	opsPerSecond, peakMemory    atomic.Int64

@@ -33,6 +33,15 @@ func (c *class) add(from, to byte) {
 // A Pattern is the runs of characters that stars separate.
 type Pattern struct{ runs [][]class }
 
+// Memory returns about how many bytes Compile takes for a pattern of that length.
+func Memory(length int) int {
+	const perCharacter = 64 // a class, in a slice that grows as it fills
+	if length > maxPattern {
+		return length
+	}
+	return perCharacter * length
+}
+
 // Compile reads a pattern.
 func Compile(text string) (Pattern, error) {
 	if len(text) > maxPattern {
@@ -50,7 +59,9 @@ func Compile(text string) (Pattern, error) {
 		if len(p.runs) > 0 && len(run) > maxRun {
 			return Pattern{}, ErrRunTooLong
 		}
-		p.runs, run, text = append(p.runs, run), nil, strings.TrimLeft(text, "*")
+		p.runs = append(p.runs, run)
+		run = nil
+		text = strings.TrimLeft(text, "*")
 	}
 	p.runs = append(p.runs, run)
 	return p, nil

@@ -6,7 +6,7 @@ import (
 	"testing"
 )
 
-func TestMatch(t *testing.T) {
+func TestPatternsMatchAsInRedis(t *testing.T) {
 	for _, c := range []struct{ pattern, yes, no string }{
 		{"", "", "a"}, {"a?c", "a\x00c", "ac"}, {"a*a", "aa", "a"}, {"*ab*c", "aabbc", "acb"}, {"[a-c]x", "bx", "dx"},
 		{"[c-a]", "b", "d"}, {"[^a]", "\xff", "a"}, {`\*`, "*", "a"}, {`[\]]`, "]", `\`}, {"[ab", "b", "["}, {`a\`, `a\`, "a"},
@@ -19,7 +19,7 @@ func TestMatch(t *testing.T) {
 	}
 }
 
-func TestLimits(t *testing.T) {
+func TestPatternsPastALimitAreRefused(t *testing.T) {
 	for pattern, want := range map[string]error{
 		strings.Repeat("*", maxPattern+1):                                   ErrTooLong,
 		"*" + strings.Repeat("a", maxRun+1) + "*":                           ErrRunTooLong,

@@ -19,7 +19,8 @@ func (p *Parser) inline(in []byte, args [][]byte) (_ [][]byte, size int, err err
 		}
 		return args, 0, nil
 	}
-	size, p.checked = p.checked+end+1, 0
+	size = p.checked + end + 1
+	p.checked = 0
 	line := bytes.TrimSuffix(in[:size-1], []byte("\r"))
 	if len(line) > MaxInline {
 		return args, 0, errLongInline
@@ -46,7 +47,8 @@ func cutWord(line []byte) (word, rest []byte, err error) {
 	quote := rest[0]
 	for rest = rest[1:]; len(rest) > 0 && rest[0] != quote; {
 		c, width := unescape(rest, quote)
-		word, rest = append(word, c), rest[width:]
+		word = append(word, c)
+		rest = rest[width:]
 	}
 	if len(rest) == 0 || len(rest) > 1 && strings.IndexByte(spaces, rest[1]) < 0 {
 		return nil, nil, errQuotesInvalid

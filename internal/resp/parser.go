@@ -86,23 +86,27 @@ func (p *Parser) Next(in []byte, args [][]byte) (_ [][]byte, size int, err error
 	if len(args) == count && at <= MaxCommand {
 		return args, at, nil
 	}
-	p.checked, p.left = at, count-len(args)
+	p.checked = at
+	p.left = count - len(args)
 	return p.Next(in, args)
 }
 
 // ShortBulks appends what ShortBulk finds from in[at] on, until there are count arguments.
 //
-// Reading a length makes each argument wait for the one before. Items are often
-// of one length, so it first tries whether the next begins as the last did: then
-// its place is known without waiting, and one comparison checks it all.
+// The processor cannot find an argument until it has parsed the length of the one
+// before. Items are often all of one length, though. So after each argument,
+// ShortBulks tests whether the next has the same length line. If so, its place is
+// known without parsing, and one comparison checks the whole line.
 func ShortBulks(in []byte, at, count int, args [][]byte) (_ [][]byte, next int) {
 	for len(args) < count {
 		arg, next := ShortBulk(in, at)
 		if next == 0 {
 			break
 		}
-		start, stride := at, next-at
-		args, at = append(args, arg), next
+		start := at
+		stride := next - at
+		args = append(args, arg)
+		at = next
 		if len(in)-start < 8 {
 			continue
 		}
@@ -187,7 +191,8 @@ func (p *Parser) check(in []byte) (size int, err error) {
 		}
 		p.checked = next
 	}
-	size, p.checked = p.checked, 0
+	size = p.checked
+	p.checked = 0
 	if size > MaxCommand {
 		return 0, errLongCommand
 	}

@@ -71,7 +71,7 @@ func TestRequestsReadTheSameHoweverTheyArrive(t *testing.T) {
 	}
 }
 
-func TestLimits(t *testing.T) {
+func TestRequestsPastALimitAreRefused(t *testing.T) {
 	longest := strings.Repeat("x", MaxInline)
 	if got := parseAll([]byte(longest+"\r\n"), 1, false); got != `["`+longest+`"]` {
 		t.Errorf("the longest line: %.100s", got)

@@ -24,23 +24,62 @@ type Writer struct {
 	// Overflowed is set once Buf has been refused or has passed MaxReplies, and been thrown away.
 	Overflowed bool
 
-	afforded int
+	afforded int // how much of Buf has been charged
 }
 
-// room returns Buf, emptied if the reply can no longer be sent: a command can
-// then run to its end without holding memory that is of no use.
+// room returns Buf for a short reply to be appended to, after charging what it
+// has gathered. Once the replies can no longer be sent it empties Buf now and
+// then, so a command can run to its end without holding memory that is of no use.
 func (w *Writer) room() []byte {
 	if len(w.Buf) > w.afforded+freeReplies {
-		w.account()
+		w.charge(len(w.Buf))
 	}
 	return w.Buf
 }
 
-func (w *Writer) account() {
-	if w.Overflowed || len(w.Buf) > MaxReplies || w.Afford != nil && !w.Afford(len(w.Buf)-w.afforded) {
-		w.Buf, w.Overflowed = nil, true
+// reserve reports whether n more bytes may be written. Whatever can be long asks
+// first, so that memory that is refused is never taken.
+func (w *Writer) reserve(n int) bool {
+	size := len(w.Buf) + n
+	if size <= w.afforded+freeReplies {
+		return !w.Overflowed
 	}
-	w.afforded = len(w.Buf)
+	return w.charge(size)
+}
+
+// charge asks for Buf to hold size bytes. If it may not, the Writer overflows.
+func (w *Writer) charge(size int) bool {
+	if w.Overflowed || size > MaxReplies || w.Afford != nil && !w.Afford(size-w.afforded) {
+		w.Overflow()
+		return false
+	}
+	w.afforded = size
+	return true
+}
+
+// Overflow throws the replies away, and sets Overflowed.
+func (w *Writer) Overflow() {
+	if w.Overflowed {
+		w.Buf = w.Buf[:0] // it is small by now, and the replies still to come can reuse it
+	} else {
+		w.Buf = nil
+	}
+	w.afforded = 0
+	w.Overflowed = true
+}
+
+// Insert puts bytes that are already encoded before Buf[at].
+func (w *Writer) Insert(at int, encoded []byte) {
+	if w.reserve(len(encoded)) {
+		w.Buf = slices.Insert(w.Buf, at, encoded...)
+	}
+}
+
+// InsertArray makes an array of the n replies that have been written from Buf[at] on.
+// It lets a command write what it finds before it knows how many there will be.
+func (w *Writer) InsertArray(at, n int) {
+	var head [maxLengthLine]byte
+	w.Insert(at, redcon.AppendArray(head[:0], n))
 }
 
 // OK writes +OK.
@@ -68,19 +107,52 @@ func (w *Writer) Bit(b bool) {
 }
 
 // Bulk writes a bulk string.
-func (w *Writer) Bulk(b []byte) { w.Buf = redcon.AppendBulk(w.room(), b) }
+func (w *Writer) Bulk(b []byte) {
+	if w.reserve(len(b)) {
+		w.Buf = redcon.AppendBulk(w.Buf, b)
+	}
+}
 
 // String writes a bulk string.
-func (w *Writer) String(s string) { w.Buf = redcon.AppendBulkString(w.room(), s) }
-
-// Text writes text for people: a verbatim string in RESP3.
-func (w *Writer) Text(s string) {
-	if !w.V3 {
-		w.String(s)
-		return
+func (w *Writer) String(s string) {
+	if w.reserve(len(s)) {
+		w.Buf = redcon.AppendBulkString(w.Buf, s)
 	}
-	w.head('=', len(s)+4)
-	w.Buf = append(append(append(w.Buf, "txt:"...), s...), "\r\n"...)
+}
+
+// Text writes text for people: a verbatim string in RESP3, and a bulk string in RESP2.
+func (w *Writer) Text(s string) {
+	start := w.BeginText()
+	w.AppendText(s)
+	w.EndText(start)
+}
+
+// BeginText starts a Text that comes in pieces. Its result must be given to EndText.
+func (w *Writer) BeginText() (start int) {
+	start = len(w.Buf)
+	if w.V3 {
+		w.AppendText("txt:")
+	}
+	return start
+}
+
+// AppendText writes the next piece of a text.
+func (w *Writer) AppendText(s string) {
+	if w.reserve(len(s)) {
+		w.Buf = append(w.Buf, s...)
+	}
+}
+
+// EndText ends a text, and puts its length before it.
+func (w *Writer) EndText(start int) {
+	marker := byte('$')
+	if w.V3 {
+		marker = '='
+	}
+	var head Writer
+	head.head(marker, len(w.Buf)-start)
+	w.Insert(start, head.Buf)
+	w.AppendText("\r\n")
 }
 
 // Null writes the reply for a missing string.
@@ -118,7 +190,10 @@ func (w *Writer) Bools(flags ...bool) {
 	if w.V3 {
 		no, yes = binary.LittleEndian.Uint32([]byte("#f\r\n")), binary.LittleEndian.Uint32([]byte("#t\r\n"))
 	}
-	start := len(w.room())
+	if !w.reserve(4 * len(flags)) {
+		return
+	}
+	start := len(w.Buf)
 	w.Buf = slices.Grow(w.Buf, 4*len(flags))[:start+4*len(flags)]
 	out := w.Buf[start:]
 	for i, flag := range flags {

@@ -34,7 +34,7 @@ var lines = map[string]string{
 	"[AUTH username password]":                "block(AUTH:string string)?",
 }
 
-func TestParse(t *testing.T) {
+func TestSyntaxLinesParseIntoArguments(t *testing.T) {
 	for line, want := range lines {
 		if got := show(Parse(line)); got != want {
 			t.Errorf("%s: %s, want %s", line, got, want)
