@@ -28,3 +28,6 @@ const Burst = 8
 // TLB holds up the instructions after it, so with nothing between them several
 // times as many are under way at once.
 func PrefetchAll(words []uint64, indexes []int) { prefetchAll(unsafe.SliceData(words), indexes) }
+
+// PrefetchEach is PrefetchAll for words of different tables.
+func PrefetchEach(words []*uint64) { prefetchEach(words) }

@@ -23,3 +23,20 @@ next:
 
 done:
 	RET
+
+// func prefetchEach(words []*uint64)
+TEXT ·prefetchEach(SB), NOSPLIT, $0-24
+	MOVQ  words_base+0(FP), SI
+	MOVQ  words_len+8(FP), CX
+	TESTQ CX, CX
+	JZ    done
+
+next:
+	MOVQ       (SI), BX
+	PREFETCHT0 (BX)
+	ADDQ       $8, SI
+	DECQ       CX
+	JNZ        next
+
+done:
+	RET

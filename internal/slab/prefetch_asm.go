@@ -9,3 +9,6 @@ func prefetch(p unsafe.Pointer)
 
 //go:noescape
 func prefetchAll(words *uint64, indexes []int)
+
+//go:noescape
+func prefetchEach(words []*uint64)

@@ -7,3 +7,5 @@ import "unsafe"
 func prefetch(unsafe.Pointer) {}
 
 func prefetchAll(*uint64, []int) {}
+
+func prefetchEach([]*uint64) {}
