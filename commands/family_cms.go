@@ -101,7 +101,8 @@ func cmsIncrBy(c *Runner, args [][]byte) error {
 // cmsAdd answers for one item, whose increment is known to parse.
 func cmsAdd(c *Runner, s *cms.Sketch, item, arg []byte, edit *value.Edit) {
 	increment, _ := resp.ParseInt(arg)
-	switch count, err := s.Add(item, increment, edit); {
+	count, err := s.Add(item, increment, edit)
+	switch {
 	case err == nil:
 		c.out.Int(count)
 	case errors.Is(err, cms.ErrUnderflow):

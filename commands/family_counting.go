@@ -176,7 +176,8 @@ func (o *countingOptions) parseCapacity(arg []byte, bucketSize uint32, least str
 }
 
 func (o *countingOptions) parseReservePair(name, arg []byte) error {
-	switch known, err := o.parseShared(name, arg); {
+	known, err := o.parseShared(name, arg)
+	switch {
 	case known:
 		return err
 	case is(name, "BUCKETSIZE"):
@@ -251,7 +252,8 @@ func (a countingAdd) run(c *Runner, o *countingOptions, key []byte, items [][]by
 		items = items[len(added):]
 		if refusal != nil {
 			a.refuse(c, refusal)
-			items, size = items[1:], 1 // most of the rest will be refused too
+			items = items[1:]
+			size = 1 // most of the rest will be refused too
 		}
 	}
 	return nil
@@ -352,7 +354,8 @@ func cfInfo(c *Runner, args [][]byte) error {
 	if err != nil {
 		return err
 	}
-	s, d := f.Summary(c.tx), f.Details()
+	s := f.Summary(c.tx)
+	d := f.Details()
 	c.writeFields(
 		field{"Size", uint64(value.Size(f))}, field{"Number of buckets", d.Buckets}, field{"Number of filters", uint64(s.Layers)},
 		field{"Number of items inserted", s.Items}, field{"Number of items deleted", d.Deletes},
@@ -366,7 +369,8 @@ func cfDebug(c *Runner, args [][]byte) error {
 	if err != nil {
 		return err
 	}
-	s, d := f.Summary(c.tx), f.Details()
+	s := f.Summary(c.tx)
+	d := f.Details()
 	c.out.String(fmt.Sprintf("bktsize:%d buckets:%d items:%d deletes:%d filters:%d max_iterations:%d expansion:%d",
 		d.BucketSize, d.Buckets, s.Items, d.Deletes, s.Layers, d.MaxIterations, s.Expansion))
 	return nil

@@ -29,7 +29,8 @@ func hllChange(c *Runner, key []byte, change func(*hll.Sketch, *value.Edit) erro
 		return false, err
 	}
 	s = new(hll.Sketch)
-	if err = change(s, &value.Edit{Pool: c.tx.Pool()}); err == nil {
+	err = change(s, &value.Edit{Pool: c.tx.Pool()})
+	if err == nil {
 		_, err = c.put(key, s, 0) // small enough to be logged whole
 	}
 	return true, err

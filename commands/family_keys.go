@@ -113,7 +113,8 @@ func renameNX(c *Runner, args [][]byte) error {
 }
 
 func copyKey(c *Runner, args [][]byte) (err error) {
-	db, replace := c.session.db, false
+	db := c.session.db
+	replace := false
 	for rest := args[3:]; len(rest) > 0 && err == nil; rest = rest[1:] {
 		switch {
 		case is(rest[0], "REPLACE"):

@@ -40,7 +40,8 @@ func (u timeUnit) expire(c *Runner, args [][]byte) error {
 	if n > (math.MaxInt64-u.origin(c))/u.ms || n < math.MinInt64/u.ms {
 		return fmt.Errorf("invalid expire time in '%s' command", c.cmd.name)
 	}
-	deadline, e := u.origin(c)+n*u.ms, c.get(args[1])
+	deadline := u.origin(c) + n*u.ms
+	e := c.get(args[1])
 	applies := e != nil && cond.allows(e.Deadline(), deadline)
 	if applies && deadline <= c.tx.Now() {
 		c.tx.Delete(e)

@@ -16,7 +16,10 @@ func commandCommand() command {
 		{name: "docs", arity: -2, run: commandDocs, syntax: "[name [name ...]]", summary: "Tells the summary and arguments of commands."},
 		{name: "getkeys", arity: -3, run: commandGetKeys, syntax: "command [argument [argument ...]]", summary: "Picks the keys out of a command."},
 	})
-	cmd.arity, cmd.flags, cmd.run = -1, duringLoad, commandInfo
+	// Unlike the other containers, COMMAND also runs with no subcommand.
+	cmd.arity = -1
+	cmd.flags = duringLoad
+	cmd.run = commandInfo
 	return cmd
 }
 

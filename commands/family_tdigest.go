@@ -221,10 +221,12 @@ func (m *digestMerge) gather(c *Runner, dest *tdigest.Digest) (_ tdigest.Content
 		if err != nil {
 			return tdigest.Contents{}, 0, err
 		}
-		sources, compression = append(sources, d), max(compression, d.Summary().Compression)
+		sources = append(sources, d)
+		compression = max(compression, d.Summary().Compression)
 	}
 	if dest != nil && !m.override {
-		sources, compression = append(sources, dest), dest.Summary().Compression
+		sources = append(sources, dest)
+		compression = dest.Summary().Compression
 	}
 	compression = m.compression.or(compression)
 	contents, err := tdigest.Gather(compression, sources)

@@ -55,7 +55,8 @@ func topkReserve(c *Runner, args [][]byte) error {
 }
 
 func parseTopKShape(args [][]byte) (shape topk.Shape, err error) {
-	if shape.K, err = parseTopKSize(args[0], "k", topk.MaxK); err != nil || len(args) == 1 {
+	shape.K, err = parseTopKSize(args[0], "k", topk.MaxK)
+	if err != nil || len(args) == 1 {
 		return topk.ShapeFor(shape.K), err
 	}
 	if shape.Width, err = parseTopKSize(args[1], "width", topk.MaxWidth); err != nil {

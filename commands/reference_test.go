@@ -14,7 +14,7 @@ var updateReference = flag.Bool("update", false, "rewrite docs/commands.md")
 
 const referenceIntro = `# Commands
 
-<!-- Generated from the command table: go test ./commands -run Reference -update -->
+<!-- Generated from the command catalog: go test ./commands -run Reference -update -->
 
 Replies are those of Redis 8.8 with RedisBloom 8.8, on RESP2 and RESP3.
 [Filters](filters.md) explains the options, and [compatibility](compatibility.md) lists the differences.

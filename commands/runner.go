@@ -204,11 +204,11 @@ func (c *Runner) reject(args [][]byte, err error) {
 	if c.cmd != nil {
 		c.cmd.stats.CountRejection()
 	}
-	if multi := c.session.multi; c.cmd != nil && c.cmd.name == "exec" {
+	if c.cmd != nil && c.cmd.name == "exec" {
 		c.session.endTransaction()
 		err = errExecAbort(err, c.cmd)
-	} else if multi != nil {
-		multi.refused = true
+	} else if c.session.multi != nil {
+		c.session.multi.refused = true
 	}
 	c.writeError(err)
 	c.session.useUpCaching(c.cmd)
