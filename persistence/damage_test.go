@@ -81,7 +81,7 @@ func sampleDisk(t *testing.T) *vfstest.Disk {
 	disk := vfstest.New()
 	l := mustLoad(t, disk)
 	l.create(t, "a", 4)
-	l.create(t, "b", 1800)
+	l.create(t, "b", 14_000)
 	noError(t, l.Save())
 	l.create(t, "c", 4)
 	l.create(t, "d", 4)

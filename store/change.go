@@ -1,15 +1,18 @@
 package store
 
 import (
-	"runtime"
-
 	"winnow/internal/value"
 	"winnow/internal/wire"
 )
 
-// Put sets a key to v, in place of whatever it held. If the key does not fit in
-// memory, Put frees v. Tables of more than 64 KiB in all must still be zeros.
+// Put sets a key to v, in place of whatever it held. If it fails, it frees v.
+// The record carries each table that is not all zeros, so a large value should be
+// put while it is empty, and filled afterwards.
 func (tx *Tx) Put(db int, key []byte, v value.Value, deadline int64) (*Entry, error) {
+	if filledBytes(v) > maxFilledBytes {
+		value.Free(v, &tx.pool)
+		return nil, errTooFull
+	}
 	e, err := tx.put(db, key, v, deadline)
 	if err == nil {
 		tx.edit.Log = appendPut(tx.edit.Log, e, nil)
@@ -24,9 +27,11 @@ func (tx *Tx) put(db int, key []byte, v value.Value, deadline int64) (*Entry, er
 	if old != nil {
 		need -= old.Size()
 	}
-	if err := tx.pool.Room(need); err != nil && need > 0 {
-		value.Free(v, &tx.pool)
-		return nil, err
+	if need > 0 {
+		if err := tx.pool.Room(need); err != nil {
+			value.Free(v, &tx.pool)
+			return nil, err
+		}
 	}
 	if old != nil {
 		tx.drop(old)
@@ -39,7 +44,8 @@ func (tx *Tx) put(db int, key []byte, v value.Value, deadline int64) (*Entry, er
 // Update lets change alter an entry's value, and records what it appends to the edit's log.
 func (tx *Tx) Update(e *Entry, change func(*value.Edit)) {
 	tx.preserve(e)
-	start, overhead := len(tx.edit.Log), e.value.Overhead()
+	start := len(tx.edit.Log)
+	overhead := e.value.Overhead()
 	tx.edit.Log = appendHead(tx.edit.Log, opUpdate, e.db, e.key)
 	body := len(tx.edit.Log)
 	change(&tx.edit)
@@ -52,15 +58,15 @@ func (tx *Tx) Update(e *Entry, change func(*value.Edit)) {
 	tx.altered(e, overhead)
 }
 
-// altered follows a change to a value that had that overhead before.
+// altered does the bookkeeping after a change to a value. overhead is what it had before.
 func (tx *Tx) altered(e *Entry, overhead int64) {
 	switch v := e.value.(type) {
 	case value.Timed:
-		tx.store.tableOf(e).agenda.place(e)
+		tx.store.indexOf(e).expiries.place(e)
 	case value.Draft:
 		if whole := v.Finished(); whole != nil {
 			e.value = whole
-			tx.store.tableOf(e).agenda.place(e)
+			tx.store.indexOf(e).expiries.place(e)
 		}
 	}
 	tx.store.budget.Adjust(e.value.Overhead() - overhead)
@@ -122,7 +128,9 @@ func (tx *Tx) Rename(e *Entry, key []byte) error {
 	}
 	tx.record(opRename, e, key)
 	tx.unlink(e)
-	e.key, e.hash, e.shard = string(key), p.hash, p.shard
+	e.key = string(key)
+	e.hash = p.hash
+	e.shard = p.shard
 	tx.store.snapshot.Load().moved(e)
 	tx.link(e)
 	return nil
@@ -137,7 +145,7 @@ func (tx *Tx) SetDeadline(e *Entry, deadline int64) {
 	tx.countDeadline(e, -1)
 	e.deadline = deadline
 	tx.countDeadline(e, +1)
-	tx.store.tableOf(e).agenda.place(e)
+	tx.store.indexOf(e).expiries.place(e)
 	tx.record(opDeadline, e, wire.AppendInt(make([]byte, 0, 10), deadline))
 	tx.announce(e)
 }
@@ -154,9 +162,9 @@ func (tx *Tx) drop(e *Entry) {
 }
 
 func (tx *Tx) link(e *Entry) {
-	t := tx.store.tableOf(e)
-	t.insert(e)
-	t.agenda.place(e)
+	index := tx.store.indexOf(e)
+	index.insert(e)
+	index.expiries.place(e)
 	tx.count(e, +1)
 	tx.store.budget.Adjust(keySize(len(e.key)) + e.value.Overhead())
 	tx.announce(e)
@@ -164,9 +172,9 @@ func (tx *Tx) link(e *Entry) {
 
 func (tx *Tx) unlink(e *Entry) {
 	tx.preserve(e)
-	t := tx.store.tableOf(e)
-	t.remove(e)
-	t.agenda.remove(e)
+	index := tx.store.indexOf(e)
+	index.remove(e)
+	index.expiries.remove(e)
 	tx.count(e, -1)
 	tx.store.budget.Adjust(-keySize(len(e.key)) - e.value.Overhead())
 	tx.announce(e)
@@ -191,47 +199,4 @@ func (tx *Tx) announce(e *Entry) {
 	if o := tx.store.observer; o != nil {
 		o.Changed(int(e.db), e.key, tx.Origin)
 	}
-}
-
-// A flushedTable has left the keyspace, and waits to be freed.
-type flushedTable struct {
-	table
-	snapshot *Snapshot // that was running then, and may still need its keys
-}
-
-// Flush empties a database. It needs all the locks, and holds them only to unhook the tables.
-func (tx *Tx) Flush(db int) {
-	s := tx.store
-	if tx.locks != AllLocks() || !tx.write {
-		panic("store: a flush needs every write lock")
-	}
-	if s.counts[db].keys.Swap(0) > 0 {
-		s.counts[db].deadlines.Store(0)
-		sn := s.snapshot.Load()
-		for i := range s.shards {
-			tx.flushed = append(tx.flushed, flushedTable{s.shards[i].dbs[db], sn})
-			s.shards[i].dbs[db] = table{}
-		}
-		sn.expectTables(shardCount)
-		tx.edit.Log = appendHead(tx.edit.Log, opFlush, uint8(db), "")
-		tx.changes++
-	}
-	if s.observer != nil {
-		s.observer.Flushed(db)
-	}
-}
-
-func (tx *Tx) freeFlushed() {
-	for _, t := range tx.flushed {
-		t.walk(0, t.count, func(e *Entry) {
-			t.snapshot.keep(e)
-			tx.store.budget.Adjust(-keySize(len(e.key)) - e.value.Overhead())
-			value.Free(e.value, &tx.pool)
-		})
-		t.snapshot.expectTables(-1)
-		if t.count > perHold {
-			runtime.Gosched() // with few processors, other clients may be waiting for this one
-		}
-	}
-	tx.flushed = nil
 }

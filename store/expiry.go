@@ -9,39 +9,42 @@ import (
 	"winnow/internal/value"
 )
 
-// An agenda is a heap of the entries that time will change: by their deadline,
-// or because their value is a value.Timed.
-type agenda []appointment
+// An expiryHeap orders the entries that time will change, soonest first: those with
+// a deadline, and those whose value is a value.Timed. It implements heap.Interface.
+type expiryHeap []dueEntry
 
-type appointment struct {
+type dueEntry struct {
 	due   int64
 	entry *Entry
 }
 
-func (a agenda) Len() int           { return len(a) }
-func (a agenda) Less(i, j int) bool { return a[i].due < a[j].due }
-func (a agenda) Swap(i, j int) {
-	a[i], a[j] = a[j], a[i]
-	a[i].entry.slot, a[j].entry.slot = int32(i+1), int32(j+1)
+func (h expiryHeap) Len() int           { return len(h) }
+func (h expiryHeap) Less(i, j int) bool { return h[i].due < h[j].due }
+func (h expiryHeap) Swap(i, j int) {
+	h[i], h[j] = h[j], h[i]
+	h[i].entry.heapIndex = int32(i + 1)
+	h[j].entry.heapIndex = int32(j + 1)
 }
 
-func (a *agenda) Push(x any) {
-	*a = append(*a, appointment{entry: x.(*Entry)})
-	x.(*Entry).slot = int32(len(*a))
+func (h *expiryHeap) Push(x any) {
+	e := x.(*Entry)
+	*h = append(*h, dueEntry{entry: e})
+	e.heapIndex = int32(len(*h))
 }
 
-func (a *agenda) Pop() any {
-	last := len(*a) - 1
-	(*a)[last].entry.slot, (*a)[last] = 0, appointment{}
-	*a = (*a)[:last]
-	if last < cap(*a)/4 {
-		*a = slices.Clone(*a)
+func (h *expiryHeap) Pop() any {
+	last := len(*h) - 1
+	(*h)[last].entry.heapIndex = 0
+	(*h)[last] = dueEntry{}
+	*h = (*h)[:last]
+	if last < cap(*h)/4 {
+		*h = slices.Clone(*h)
 	}
 	return nil
 }
 
 // place puts an entry where it now belongs, which may be nowhere.
-func (a *agenda) place(e *Entry) {
+func (h *expiryHeap) place(e *Entry) {
 	due := e.deadline
 	if v, ok := e.value.(value.Timed); ok {
 		if next := v.Due(); next != 0 && (due == 0 || next < due) {
@@ -49,27 +52,29 @@ func (a *agenda) place(e *Entry) {
 		}
 	}
 	if due == 0 {
-		a.remove(e)
+		h.remove(e)
 		return
 	}
-	if e.slot == 0 {
-		a.Push(e)
+	if e.heapIndex == 0 {
+		h.Push(e)
 	}
-	if at := &(*a)[e.slot-1]; at.due != due {
+	if at := &(*h)[e.heapIndex-1]; at.due != due {
 		at.due = due
-		heap.Fix(a, int(e.slot-1))
+		heap.Fix(h, int(e.heapIndex-1))
 	}
 }
 
-func (a *agenda) remove(e *Entry) {
-	if e.slot != 0 {
-		heap.Remove(a, int(e.slot-1))
+func (h *expiryHeap) remove(e *Entry) {
+	if e.heapIndex != 0 {
+		heap.Remove(h, int(e.heapIndex-1))
 	}
 }
+
+func (h expiryHeap) hasDue(now int64) bool { return len(h) > 0 && h[0].due <= now }
 
 func (tx *Tx) expire(e *Entry) {
 	origin := tx.Origin
-	tx.Origin = 0 // time did it, not the client that came across it
+	tx.Origin = 0 // the client that came across the key is not the author of its deletion
 	tx.Delete(e)
 	tx.Origin = origin
 	tx.store.expired.Add(1)
@@ -101,7 +106,7 @@ func (sw *Sweeper) Sweep() (position uint64) {
 			sw.tx.Lock(locks, true)
 			more = sw.sweepSome(&s.shards[i], min(now, sw.tx.Now()))
 			sw.tx.Unlock()
-			runtime.Gosched() // or it would have the lock again before a waiting client woke
+			runtime.Gosched() // otherwise the sweeper would have the lock again before a waiting client woke
 		}
 	}
 	sw.last = s.now()
@@ -112,7 +117,7 @@ func (sh *shard) hasDue(now int64) bool {
 	sh.mu.RLock()
 	defer sh.mu.RUnlock()
 	for db := range sh.dbs {
-		if a := sh.dbs[db].agenda; len(a) > 0 && a[0].due <= now {
+		if sh.dbs[db].expiries.hasDue(now) {
 			return true
 		}
 	}
@@ -122,13 +127,16 @@ func (sh *shard) hasDue(now int64) bool {
 func (sw *Sweeper) sweepSome(sh *shard, now int64) (more bool) {
 	done := 0
 	for db := range sh.dbs {
-		for a := &sh.dbs[db].agenda; len(*a) > 0 && (*a)[0].due <= now; done++ {
-			if done == perHold {
+		for h := &sh.dbs[db].expiries; h.hasDue(now); done++ {
+			if done == perHold || done > 0 && sw.tx.store.snapshotIsBehind() {
 				return true
 			}
-			if e := (*a)[0].entry; sw.tx.expired(e) {
+			e := (*h)[0].entry
+			if sw.tx.expired(e) {
 				sw.tx.expire(e)
-			} else if sw.advance(e) != nil {
+				continue
+			}
+			if err := sw.advance(e); err != nil {
 				break // the system is out of memory; the next sweep tries again
 			}
 		}
@@ -141,7 +149,7 @@ func (sw *Sweeper) rewind(sh *shard, locks Locks) {
 	sw.tx.Lock(locks, true)
 	defer sw.tx.Unlock()
 	for db := range sh.dbs {
-		for _, at := range slices.Clone(sh.dbs[db].agenda) {
+		for _, at := range slices.Clone(sh.dbs[db].expiries) {
 			_ = sw.advance(at.entry) // going back allocates nothing; anything else is still due
 		}
 	}

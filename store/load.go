@@ -36,7 +36,8 @@ type pendingTable struct {
 // NewLoader starts loading.
 func (s *Store) NewLoader() *Loader {
 	tx := s.NewTx(0)
-	tx.replaying, tx.pool.Unchecked = true, true
+	tx.replaying = true
+	tx.pool.Unchecked = true
 	tx.Lock(AllLocks(), true)
 	return &Loader{tx: tx, pending: map[uint64]pendingTable{}}
 }
@@ -45,7 +46,8 @@ func (s *Store) NewLoader() *Loader {
 func (l *Loader) Close() {
 	pool := l.tx.pool
 	l.tx.pool = slab.Pool{Budget: pool.Budget}
-	l.tx.edit.Log, l.tx.changes = nil, 0
+	l.tx.edit.Log = nil
+	l.tx.changes = 0
 	l.tx.Unlock()
 	if pool.Cold() {
 		go pool.Warm()
@@ -69,7 +71,7 @@ func (l *Loader) EndTable(table, tally uint64) error {
 	}
 	delete(l.pending, table)
 	p.table.Tally = tally
-	l.tx.store.tableOf(p.entry).agenda.place(p.entry)
+	l.tx.store.indexOf(p.entry).expiries.place(p.entry)
 	return nil
 }
 
@@ -134,7 +136,8 @@ func (l *Loader) Salvage(records []byte) error {
 		case opDelete, opRename:
 			delete(l.lost[rec.db], string(rec.key))
 		}
-		if db, key := rec.target(); err == nil {
+		db, key := rec.target()
+		if err == nil {
 			delete(l.lost[db], string(key))
 		} else if rec.op != opDelete {
 			l.lose(db, key)
@@ -205,13 +208,15 @@ func (l *Loader) change(e *Entry, rec record) error {
 	case opDelete:
 		l.tx.Delete(e)
 	case opDeadline:
-		if deadline := r.Int(); r.Err() == nil {
+		deadline := r.Int()
+		if r.Err() == nil {
 			l.tx.SetDeadline(e, deadline)
 		}
 	case opRename:
 		return l.tx.Rename(e, rec.body)
 	case opCopy:
-		if db := r.Count(Databases - 1); r.Err() == nil {
+		db := r.Count(Databases - 1)
+		if r.Err() == nil {
 			return l.tx.Copy(e, db, r.Take(r.Len()))
 		}
 	default:
@@ -255,12 +260,12 @@ func (l *Loader) put(rec record) error {
 		return err
 	}
 	l.fillTables(e, r)
-	l.tx.store.tableOf(e).agenda.place(e) // what is due can depend on the tallies
+	l.tx.store.indexOf(e).expiries.place(e) // what is due can depend on the tallies
 	return r.End()
 }
 
 func (l *Loader) fillTables(e *Entry, r *wire.Reader) {
-	tables := scratchTables(e)
+	tables := scratchTables(e.value)
 	defer tables.release()
 	for _, t := range tables.list {
 		t.Tally = r.Uint()

@@ -182,10 +182,10 @@ func TestScanVisitsLastingKeysOnceThroughResizing(t *testing.T) {
 		if steps%40 != 0 {
 			continue
 		}
-		// Aiming at the cursor's own table makes it grow and shrink while the cursor is inside it.
+		// Aiming at the cursor's own index makes it grow and shrink while the cursor is inside it.
 		var crowd []dbKey
 		for i := range passing {
-			if k := (dbKey{0, fmt.Sprint(i)}); uint64(m.placeOf([]byte(k.name)).shard) == cursor/endOfTable {
+			if k := (dbKey{0, fmt.Sprint(i)}); uint64(m.placeOf([]byte(k.name)).shard) == cursor/endOfIndex {
 				m.put(k, 0)
 				crowd = append(crowd, k)
 			}

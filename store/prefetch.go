@@ -12,7 +12,8 @@ import (
 // calls ahead with the values that it expects. That needs all their locks; if one
 // is taken it does without, rather than keep the rest while it waits.
 func (tx *Tx) EachKey(db int, keys [][]byte, write bool, ahead func(i int, v value.Value), run func(i int)) {
-	if !tx.tryLockKeys(db, keys, write) {
+	locked := tx.tryLockKeys(db, keys, write)
+	if !locked {
 		for i, key := range keys {
 			tx.LockKey(key, write)
 			run(i)
@@ -29,7 +30,8 @@ func (tx *Tx) EachKey(db int, keys [][]byte, write bool, ahead func(i int, v val
 }
 
 func (tx *Tx) tryLockKeys(db int, keys [][]byte, write bool) bool {
-	tx.places, tx.write, tx.now = tx.places[:0], write, 0
+	tx.begin(write)
+	tx.places = tx.places[:0]
 	for _, key := range keys {
 		p := tx.store.placeOf(key)
 		sh := &tx.store.shards[p.shard]
@@ -41,7 +43,8 @@ func (tx *Tx) tryLockKeys(db int, keys [][]byte, write bool) bool {
 		if tx.locks.has(p.shard) {
 			continue
 		}
-		if mu := &tx.store.shards[p.shard].mu; write && !mu.TryLock() || !write && !mu.TryRLock() {
+		locked := tx.store.shards[p.shard].tryLock(write)
+		if !locked {
 			tx.release()
 			return false
 		}
@@ -52,15 +55,15 @@ func (tx *Tx) tryLockKeys(db int, keys [][]byte, write bool) bool {
 
 func (tx *Tx) lookAhead(db int, ahead func(i int, v value.Value)) {
 	for _, p := range tx.places {
-		if t := &tx.store.shards[p.shard].dbs[db]; t.count > 0 {
-			slab.PrefetchAt(&t.buckets[t.index(p.hash)])
+		if index := &tx.store.shards[p.shard].dbs[db]; index.count > 0 {
+			slab.PrefetchAt(&index.buckets[index.bucketOf(p.hash)])
 		}
 	}
 	found := tx.found[:0]
 	for _, p := range tx.places {
 		var e *Entry
-		if t := &tx.store.shards[p.shard].dbs[db]; t.count > 0 {
-			e = t.buckets[t.index(p.hash)]
+		if index := &tx.store.shards[p.shard].dbs[db]; index.count > 0 {
+			e = index.buckets[index.bucketOf(p.hash)]
 		}
 		slab.PrefetchAt(e)
 		found = append(found, e)

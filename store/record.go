@@ -1,10 +1,11 @@
 package store
 
 import (
-	"bytes"
 	"encoding/binary"
+	"errors"
 
 	"winnow/internal/slab"
+	"winnow/internal/value"
 	"winnow/internal/wire"
 )
 
@@ -36,8 +37,22 @@ const (
 	tableChunked = 2 // the number under which a snapshot's chunks will bring it
 )
 
-// maxInlineBytes is the most that a logged put carries of a value's tables.
-const maxInlineBytes = 64 << 10
+// maxFilledBytes is the most table that a put record carries.
+const maxFilledBytes = 256 << 20
+
+var errTooFull = errors.New("a new value may hold at most 256 MiB of data")
+
+// filledBytes returns the size of the tables that a put record of v would carry.
+func filledBytes(v value.Value) (size int64) {
+	tables := scratchTables(v)
+	defer tables.release()
+	for _, t := range tables.list {
+		if !t.IsZero() {
+			size += t.Size()
+		}
+	}
+	return size
+}
 
 // appendHead starts a record, with an empty body.
 func appendHead(dst []byte, op, db byte, key string) []byte {
@@ -56,7 +71,8 @@ func (tx *Tx) record(op byte, e *Entry, body []byte) {
 
 func readRecord(r *wire.Reader) (record, error) {
 	rec := record{op: r.Byte(), db: r.Count(Databases - 1), key: r.Bytes()}
-	if length := r.Take(4); r.Err() == nil {
+	length := r.Take(4)
+	if r.Err() == nil {
 		rec.body = r.Take(int(binary.LittleEndian.Uint32(length)))
 	}
 	return rec, r.Err()
@@ -73,20 +89,20 @@ func (rec record) target() (db int, key []byte) {
 	return rec.db, rec.key
 }
 
-// appendPut describes an entry. With chunked, its tables are left for later, under the numbers that it returns.
+// appendPut appends a put record for an entry. If chunked is not nil, the record
+// leaves the tables out, and names each by the number that chunked gives it.
 func appendPut(dst []byte, e *Entry, chunked func(*slab.Slab) uint64) []byte {
 	dst = appendHead(dst, opPut, e.db, e.key)
 	body := len(dst)
 	dst = appendHeader(append(wire.AppendInt(dst, e.deadline), e.value.Type().ID), e)
-	tables := scratchTables(e)
+	tables := scratchTables(e.value)
 	defer tables.release()
-	inline := tables.size() <= maxInlineBytes
 	for _, t := range tables.list {
 		dst = wire.AppendUint(dst, t.Tally)
 		switch {
 		case chunked != nil:
 			dst = wire.AppendUint(append(dst, tableChunked), chunked(t))
-		case inline && !allZero(t.Bytes()):
+		case !t.IsZero():
 			dst = append(append(dst, tableInline), t.Bytes()...)
 		default:
 			dst = append(dst, tableZeros)
@@ -107,5 +123,3 @@ func appendHeader(dst []byte, e *Entry) []byte {
 	copy(dst[start:], length)
 	return dst
 }
-
-func allZero(b []byte) bool { return len(b) == 0 || b[0] == 0 && bytes.Equal(b[1:], b[:len(b)-1]) }

@@ -10,50 +10,74 @@ import (
 )
 
 // maxCopiedBytes is the most table that a snapshot copies at once when it meets
-// a key. Larger tables are read later, through views.
-const maxCopiedBytes = 2 << 10
+// a key. Larger tables are read later, through views, whose own size is then a
+// small part of theirs.
+const maxCopiedBytes = 16 << 10
 
 // A Snapshot gives out the keyspace as it was at one moment, the cut, while
-// transactions go on. Each key is described once: when the snapshot's walk
-// reaches it or just before its first change, whichever comes first.
+// transactions go on. It has three steps.
 //
-// The tables of a value.Monotone may come out with later bits in them. Replaying
-// the records after the cut sets the same bits again, so the result is exact.
+//  1. Cut takes every shard, only to start a new epoch. An entry whose epoch is
+//     older has yet to be described. Entries made later are born in the new one.
+//  2. Each key is described once, by keep: when Stream's walk reaches it, or just
+//     before its first change, whichever comes first. A small key is copied whole
+//     into a record. A larger one is pinned: its record has only the header, and
+//     a slab.View is opened on each of its tables.
+//  3. Stream reads the pinned tables, a chunk for each hold of the key's shard.
+//
+// A view is frozen, so that it gives the table as it was at the cut, unless the
+// value is a value.Monotone. Such tables may come out with later bits in them.
+// Replaying the records after the cut sets the same bits again, so the result is
+// exact. COPY and merges would carry later bits into other keys, so they freeze
+// the views of their sources.
+//
+// A flush takes keys out of the walk's way. The flushing transaction describes
+// them itself before it frees them, and the walk is not over until it has.
+//
+// What the snapshot holds and has not yet written is its slab.Backlog. While that
+// is full, writing transactions wait before they take their locks, and Stream
+// reads first the keys that hold memory. Stream waits for no such transaction,
+// since they hold nothing, so it always catches up.
+//
+// An entry's shard guards its epoch and its views. mu guards the fields below it,
+// and is taken under a shard.
 type Snapshot struct {
 	store   *Store
 	epoch   uint32
-	flushed atomic.Int64 // tables that a flush has taken out of the walk's way and has yet to hand in
+	backlog *slab.Backlog
+	flushed atomic.Int64 // indexes that a flush has taken, and whose keys it has yet to describe
+	ended   atomic.Bool
 
 	mu      sync.Mutex
-	closed  bool
-	records []byte
+	closed  bool   // no more keys are described
+	records []byte // not yet given to the sink
 	tables  uint64 // how many have been numbered
-	queue   []*pin
+	queue   []*pin // every pin, in the order of their records
 	pins    map[*Entry]*pin
+
+	holdersMu sync.Mutex // nothing is taken under it
+	holders   []*pin     // the pins whose views hold memory, in the order in which to read them
 }
 
 // A pin is a key whose tables have yet to be read.
 type pin struct {
-	entry *Entry
-	shard atomic.Uint32 // whose lock guards the tables; a rename changes it
-	first uint64        // the number of the first table
-	views []*slab.View
+	entry   *Entry
+	shard   atomic.Uint32 // whose lock guards the tables; a rename changes it
+	holding atomic.Bool   // it has been put among the holders
+	first   uint64        // the number of the first table
+	views   []*slab.View
+
+	// Only Stream uses these.
+	viewsRead int
+	offset    uint64 // in the table that is being read
 }
 
-// A Sink receives a snapshot. It must not keep the bytes.
-type Sink interface {
-	// Records takes whole records, for Loader.Apply.
-	Records(records []byte) error
-	// Chunk takes a part of a table, for Loader.Chunk. Parts that are all zeros are left out.
-	Chunk(table, offset uint64, data []byte) error
-	// EndTable follows a table's last chunk, for Loader.EndTable.
-	EndTable(table, tally uint64) error
-}
-
-// Cut starts a snapshot, which must then be streamed; there is one at a time.
-// atCut runs while no transaction does, so it must be quick.
+// Cut starts a snapshot, which must then be streamed. There is one at a time, so
+// Cut first waits for the end of any other. atCut runs while no transaction does,
+// so it must be quick.
 func (s *Store) Cut(atCut func()) *Snapshot {
-	sn := &Snapshot{store: s, pins: map[*Entry]*pin{}}
+	s.snapshotting.Lock() // until the end of Stream
+	sn := &Snapshot{store: s, backlog: s.budget.NewBacklog(), pins: map[*Entry]*pin{}}
 	s.exclusively(func() {
 		s.epoch++
 		sn.epoch = s.epoch
@@ -63,6 +87,20 @@ func (s *Store) Cut(atCut func()) *Snapshot {
 	return sn
 }
 
+// waitForRoom holds a writer back while the backlog is full. The caller holds no shard. sn may be nil.
+func (sn *Snapshot) waitForRoom() {
+	for sn != nil && !sn.ended.Load() && sn.backlog.Full() {
+		time.Sleep(200 * time.Microsecond)
+	}
+}
+
+// snapshotIsBehind tells a long job to end its transaction, so that the next one can wait.
+func (s *Store) snapshotIsBehind() bool {
+	sn := s.snapshot.Load()
+	return sn != nil && sn.backlog.Full()
+}
+
+// preserve must come before any change to an entry.
 func (tx *Tx) preserve(e *Entry) {
 	if e.epoch != tx.store.epoch {
 		tx.store.snapshot.Load().keep(e)
@@ -98,9 +136,9 @@ func (sn *Snapshot) withPin(e *Entry, f func(*pin)) {
 	}
 }
 
-func (sn *Snapshot) expectTables(n int64) {
+func (sn *Snapshot) countFlushed(indexes int64) {
 	if sn != nil {
-		sn.flushed.Add(n)
+		sn.flushed.Add(indexes)
 	}
 }
 
@@ -110,123 +148,62 @@ func (sn *Snapshot) keep(e *Entry) {
 		return
 	}
 	e.epoch = sn.epoch
-	tables := scratchTables(e)
+	tables := scratchTables(e.value)
 	small := tables.size() <= maxCopiedBytes
 	tables.release()
 
 	sn.mu.Lock()
 	defer sn.mu.Unlock()
-	switch {
-	case sn.closed:
-	case small:
+	if sn.closed || sn.backlog.Overrun() {
+		return
+	}
+	start := len(sn.records)
+	if small {
 		sn.records = appendPut(sn.records, e, nil)
-	default:
+	} else {
 		sn.pin(e)
+	}
+	if !sn.backlog.Take(int64(len(sn.records) - start)) {
+		sn.records = sn.records[:start]
 	}
 }
 
+// pin describes an entry without its tables, and opens views on them. The caller holds mu.
 func (sn *Snapshot) pin(e *Entry) {
 	p := &pin{entry: e, first: sn.tables}
 	p.shard.Store(uint32(e.shard))
+	onHold := func() {
+		wasHolding := p.holding.Swap(true)
+		if !wasHolding {
+			sn.pushHolder(p)
+		}
+	}
 	sn.records = appendPut(sn.records, e, func(t *slab.Slab) uint64 {
-		p.views = append(p.views, t.View())
+		p.views = append(p.views, sn.backlog.View(t, onHold))
 		sn.tables++
 		return sn.tables - 1
 	})
 	if _, ok := e.value.(value.Monotone); !ok {
 		p.freeze()
 	}
-	sn.queue, sn.pins[e] = append(sn.queue, p), p
+	sn.queue = append(sn.queue, p)
+	sn.pins[e] = p
 }
 
-// Stream gives the snapshot to sink, holding no lock while sink runs, and ends it.
-func (sn *Snapshot) Stream(sink Sink) error {
-	st := streamer{Snapshot: sn, sink: sink, chunk: make([]uint64, slab.ChunkWords)}
-	st.walk()
-	sn.mu.Lock()
-	sn.closed = true
-	sn.mu.Unlock()
-	st.drain()
-	for _, p := range sn.queue {
-		for i, view := range p.views {
-			st.streamTable(p, p.first+uint64(i), view)
-		}
-		sn.withPin(p.entry, func(p *pin) { delete(sn.pins, p.entry); p.entry, p.views = nil, nil })
-	}
-	sn.store.snapshot.Store(nil)
-	return st.err
+func (sn *Snapshot) pushHolder(p *pin) {
+	sn.holdersMu.Lock()
+	defer sn.holdersMu.Unlock()
+	sn.holders = append(sn.holders, p)
 }
 
-// A streamer is Stream's state. After an error it only closes the views.
-type streamer struct {
-	*Snapshot
-	sink  Sink
-	spare []byte
-	chunk []uint64
-	err   error
-}
-
-// walk describes every key. Tables wait until it is over: until then each change
-// to a small key costs a copy, so that time should be short.
-func (st *streamer) walk() {
-	for i := range st.store.shards {
-		sh := &st.store.shards[i]
-		for db := range sh.dbs {
-			for cursor, seen := uint64(0), 0; cursor < endOfTable && st.err == nil; {
-				sh.mu.RLock()
-				cursor, seen = sh.dbs[db].walk(cursor, perHold, st.keep)
-				sh.mu.RUnlock()
-				if seen > 0 {
-					st.drain()
-				}
-			}
-		}
+// popHolder returns nil if no pin holds memory.
+func (sn *Snapshot) popHolder() *pin {
+	sn.holdersMu.Lock()
+	defer sn.holdersMu.Unlock()
+	if len(sn.holders) == 0 {
+		return nil
 	}
-	for st.flushed.Load() > 0 && st.err == nil {
-		st.drain()
-		time.Sleep(time.Millisecond)
-	}
-}
-
-func (st *streamer) drain() {
-	st.mu.Lock()
-	st.records, st.spare = st.spare[:0], st.records
-	st.mu.Unlock()
-	if len(st.spare) > 0 && st.err == nil {
-		st.err = st.sink.Records(st.spare)
-	}
-}
-
-func (st *streamer) streamTable(p *pin, number uint64, view *slab.View) {
-	for offset := uint64(0); st.err == nil; {
-		sh := st.lock(p)
-		data := slab.AsBytes(view.Next(st.chunk))
-		sh.mu.RUnlock()
-		if !allZero(data) {
-			st.err = st.sink.Chunk(number, offset, data)
-		}
-		offset += uint64(len(data))
-		if len(data) < 8*slab.ChunkWords {
-			break
-		}
-	}
-	sh := st.lock(p)
-	tally := view.Close()
-	sh.mu.RUnlock()
-	if st.err == nil {
-		st.err = st.sink.EndTable(number, tally)
-	}
-}
-
-// lock read-locks the shard that a pinned key is in now.
-func (st *streamer) lock(p *pin) *shard {
-	for {
-		i := p.shard.Load()
-		sh := &st.store.shards[i]
-		sh.mu.RLock()
-		if p.shard.Load() == i {
-			return sh
-		}
-		sh.mu.RUnlock()
-	}
+	p := sn.holders[0]
+	sn.holders = sn.holders[1:]
+	return p
 }

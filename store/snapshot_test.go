@@ -23,9 +23,9 @@ import (
 
 // makers give values that a snapshot copies at once, reads in one chunk, and reads in several.
 var makers = []func(*slab.Pool) value.Value{
-	bloomMaker(8), bloomMaker(600), bloomMaker(250_000),
-	countingMaker(counting.Cuckoo, 8), countingMaker(counting.Cuckoo, 250_000), countingMaker(counting.Bloom, 2000),
-	func(p *slab.Pool) value.Value { return must(cms.New(500, 2, p)) },
+	bloomMaker(8), bloomMaker(600), bloomMaker(10_000), bloomMaker(250_000),
+	countingMaker(counting.Cuckoo, 8), countingMaker(counting.Cuckoo, 250_000), countingMaker(counting.Bloom, 3000),
+	func(p *slab.Pool) value.Value { return must(cms.New(2500, 2, p)) },
 	func(p *slab.Pool) value.Value {
 		return must(bloom.NewWindow(bloom.Settings{Capacity: 600, Error: 0.01, Expansion: 2}, 60, p))
 	},

@@ -16,8 +16,6 @@ import (
 // Databases is the number of databases.
 const Databases = 16
 
-const shardCount = 256
-
 // A Journal takes the records of each transaction, in the order in which the changes were made.
 type Journal interface {
 	// Append copies records, which may be empty, and returns the position after
@@ -46,15 +44,11 @@ type Store struct {
 	observer Observer
 	epoch    uint32 // the number of the latest snapshot
 
-	snapshot         atomic.Pointer[Snapshot]
+	snapshotting sync.Mutex // held from a Cut to the end of its Stream, and taken before any shard
+	snapshot     atomic.Pointer[Snapshot]
+
 	counts           [Databases]struct{ keys, deadlines atomic.Int64 }
 	changes, expired atomic.Uint64
-}
-
-// A key has the same shard in every database, so locking need not know which is selected.
-type shard struct {
-	mu  sync.RWMutex
-	dbs [Databases]table
 }
 
 // New returns an empty store for values of the given types. now tells Unix time in milliseconds.
@@ -74,30 +68,6 @@ func (s *Store) SetJournal(j Journal) { s.exclusively(func() { s.journal = j }) 
 
 // SetObserver tells o of all later changes.
 func (s *Store) SetObserver(o Observer) { s.exclusively(func() { s.observer = o }) }
-
-// outwait waits for each shard in turn, holding none. Taking every lock straight
-// away would keep most of them for as long as the slowest holder of one.
-func (s *Store) outwait() {
-	for i := range s.shards {
-		s.shards[i].await()
-	}
-}
-
-func (sh *shard) await() {
-	sh.mu.RLock()
-	defer sh.mu.RUnlock()
-}
-
-func (s *Store) exclusively(f func()) {
-	s.outwait()
-	for i := range s.shards {
-		s.shards[i].mu.Lock()
-	}
-	f()
-	for i := range s.shards {
-		s.shards[i].mu.Unlock()
-	}
-}
 
 // SetMaxMemory sets the bytes that keys and values may take; 0 means no limit.
 func (s *Store) SetMaxMemory(limit int64) { s.budget.SetLimit(limit) }
@@ -150,4 +120,4 @@ func (s *Store) placeOf(key []byte) place {
 	return place{hash: uint32(h), shard: uint8(h >> 56)}
 }
 
-func (s *Store) tableOf(e *Entry) *table { return &s.shards[e.shard].dbs[e.db] }
+func (s *Store) indexOf(e *Entry) *keyIndex { return &s.shards[e.shard].dbs[e.db] }

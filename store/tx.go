@@ -1,30 +1,27 @@
 package store
 
 import (
-	"math/bits"
-
 	"winnow/internal/slab"
 	"winnow/internal/value"
 )
 
-// Locks is a set of shards. They are always locked in rising order, so no two transactions deadlock.
-type Locks [shardCount / 64]uint64
-
-// AllLocks returns the set that covers every key.
-func AllLocks() Locks { return Locks{^uint64(0), ^uint64(0), ^uint64(0), ^uint64(0)} }
-
-// Cover adds a key's shard to locks.
-func (s *Store) Cover(locks *Locks, key []byte) { locks.add(s.placeOf(key).shard) }
-
-func (l *Locks) add(shard uint8)      { l[shard/64] |= 1 << (shard % 64) }
-func (l *Locks) has(shard uint8) bool { return l[shard/64]>>(shard%64)&1 != 0 }
-
 // maxIdleRecords is the largest record buffer that a Tx keeps between transactions.
 const maxIdleRecords = 64 << 10
 
-// A Tx runs one transaction after another, for one goroutine. Between Lock and
-// Unlock it may use the keys that its locks cover. Its changes reach the journal
-// as one piece, and it sees one time throughout.
+// A Tx runs one transaction after another, for one goroutine. A transaction has
+// these steps.
+//
+//  1. Lock, LockKey or EachKey takes every shard that it will need. A writer first
+//     waits, holding nothing, if a snapshot has fallen behind.
+//  2. It uses the keys that those shards cover, and sees one time throughout. Each
+//     change is made in place, told to the Observer, and described in a record.
+//     Nothing is ever rolled back, so a method that fails has changed nothing.
+//  3. Unlock gives all the records to the Journal as one piece, and only then lets
+//     go of the shards. The journal's order is thus the order of the changes.
+//  4. Unlock then does the slow work that needs no lock.
+//
+// Others see all of a transaction's changes or none. They may see them before the
+// journal has reached the disk, so the author is answered only once it has reached Position.
 type Tx struct {
 	// Origin names the transaction's author to the Observer.
 	Origin uint64
@@ -44,50 +41,49 @@ type Tx struct {
 	places []place  // EachKey's scratch
 	found  []*Entry // likewise
 
-	pool    slab.Pool
-	edit    value.Edit // its Log holds the transaction's records
-	changes uint64
-	flushed []flushedTable
+	pool          slab.Pool
+	edit          value.Edit // its Log holds the transaction's records
+	changes       uint64
+	recordsCharge int64 // what ChargeRecords has added to the budget
+
+	flushed    []flushedIndex
+	flushedDBs [Databases]bool // the databases that flushed has keys of
 }
 
 // NewTx returns a Tx that holds no lock.
 func (s *Store) NewTx(origin uint64) *Tx {
 	tx := &Tx{Origin: origin, store: s, pool: slab.Pool{Budget: &s.budget}}
+	tx.pool.Reclaim = tx.freeFlushed
 	tx.edit.Pool = &tx.pool
 	return tx
 }
 
 // Lock starts a transaction.
 func (tx *Tx) Lock(locks Locks, write bool) {
-	tx.locks, tx.write, tx.now = locks, write, 0
-	if locks == AllLocks() {
-		tx.store.outwait()
-	}
-	for i, word := range locks {
-		for ; word != 0; word &= word - 1 {
-			tx.lock(&tx.store.shards[64*i+bits.TrailingZeros64(word)])
-		}
-	}
+	tx.begin(write)
+	tx.store.lockShards(locks, write)
+	tx.locks = locks
 }
 
 // LockKey starts a transaction on one key.
 func (tx *Tx) LockKey(key []byte, write bool) {
-	tx.lockedKey, tx.lockedPlace = key, tx.store.placeOf(key)
-	tx.write, tx.now = write, 0
+	tx.begin(write)
+	tx.lockedKey = key
+	tx.lockedPlace = tx.store.placeOf(key)
 	tx.locks.add(tx.lockedPlace.shard)
-	tx.lock(&tx.store.shards[tx.lockedPlace.shard])
+	tx.store.shards[tx.lockedPlace.shard].lock(write)
 }
 
-func (tx *Tx) lock(sh *shard) {
-	if tx.write {
-		sh.mu.Lock()
-	} else {
-		sh.mu.RLock()
+func (tx *Tx) begin(write bool) {
+	tx.write = write
+	tx.now = 0
+	if sn := tx.store.snapshot.Load(); sn != nil && write {
+		sn.waitForRoom()
 	}
 }
 
 // Unlock ends the transaction. It then does the slow part of the work, which
-// needs no lock: backing new tables with memory and freeing flushed keys.
+// needs no lock: freeing flushed keys and backing new tables with memory.
 func (tx *Tx) Unlock() {
 	if tx.write {
 		tx.commit()
@@ -97,21 +93,17 @@ func (tx *Tx) Unlock() {
 		tx.freeFlushed()
 	}
 	if tx.pool.Cold() {
+		tx.store.snapshot.Load().waitForRoom() // a snapshot may still hold the tables that these replace
 		tx.pool.Warm()
 	}
 }
 
 func (tx *Tx) release() {
-	for i, word := range tx.locks {
-		for ; word != 0; word &= word - 1 {
-			if mu := &tx.store.shards[64*i+bits.TrailingZeros64(word)].mu; tx.write {
-				mu.Unlock()
-			} else {
-				mu.RUnlock()
-			}
-		}
-	}
-	tx.locks, tx.write, tx.now, tx.lockedKey = Locks{}, false, 0, nil
+	tx.store.unlockShards(tx.locks, tx.write)
+	tx.locks = Locks{}
+	tx.write = false
+	tx.now = 0
+	tx.lockedKey = nil
 }
 
 func (tx *Tx) commit() {
@@ -125,7 +117,30 @@ func (tx *Tx) commit() {
 	tx.edit.Log = tx.edit.Log[:0]
 	if cap(tx.edit.Log) > maxIdleRecords {
 		tx.edit.Log = nil
+		tx.store.budget.Adjust(-tx.recordsCharge)
+		tx.recordsCharge = 0
 	}
+}
+
+// recordCopies is how many times over a transaction's records can be in memory:
+// in their buffer, in the smaller one that it has outgrown, and in the journal's.
+const recordCopies = 3
+
+// ChargeRecords counts the transaction's records toward the memory limit until it
+// ends, apart from the first free bytes. It returns an error if they do not fit,
+// and the caller should then make no change that it can refuse.
+func (tx *Tx) ChargeRecords(free int) error {
+	excess := len(tx.edit.Log) - max(free, maxIdleRecords)
+	if excess <= 0 {
+		return nil
+	}
+	charge := recordCopies * int64(excess)
+	if err := tx.pool.Room(charge - tx.recordsCharge + 1); err != nil {
+		return err
+	}
+	tx.store.budget.Adjust(charge - tx.recordsCharge)
+	tx.recordsCharge = charge
+	return nil
 }
 
 // Now returns the transaction's time in Unix milliseconds. It is read under the
@@ -170,7 +185,7 @@ func (tx *Tx) expired(e *Entry) bool {
 }
 
 // Cursors is the number of cursors that Scan knows.
-const Cursors = shardCount * endOfTable
+const Cursors = shardCount * endOfIndex
 
 // Scan visits about count live keys of a database from cursor on, and returns
 // the next cursor: 0 after the last. A key that is there throughout is visited
@@ -179,7 +194,7 @@ const Cursors = shardCount * endOfTable
 func (tx *Tx) Scan(db int, cursor uint64, count int, visit func(*Entry)) uint64 {
 	holding := tx.locks != Locks{}
 	for count > 0 && cursor < Cursors {
-		sh, within := &tx.store.shards[cursor/endOfTable], cursor%endOfTable
+		sh, within := &tx.store.shards[cursor/endOfIndex], cursor%endOfIndex
 		if !holding {
 			sh.mu.RLock()
 			tx.now = 0
@@ -192,7 +207,8 @@ func (tx *Tx) Scan(db int, cursor uint64, count int, visit func(*Entry)) uint64 
 		if !holding {
 			sh.mu.RUnlock()
 		}
-		cursor, count = cursor-within+next, count-seen
+		cursor += next - within
+		count -= seen
 	}
 	if cursor >= Cursors {
 		return 0

@@ -3,6 +3,7 @@ package slab
 import (
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"sync/atomic"
 )
@@ -13,10 +14,14 @@ const MaxWords = 1 << 37
 // ErrNoMemory is wrapped by every refusal to allocate.
 var ErrNoMemory = errors.New("not enough memory")
 
+var errTooManyMappings = errors.New("there are too many large tables for vm.max_map_count")
+
 // A Budget counts the bytes in use against a limit. The zero Budget has no
 // limit. It is safe for concurrent use.
 type Budget struct {
 	used, limit atomic.Int64
+	rounding    atomic.Int64 // what the heap adds to the sizes of its tables
+	backlog     atomic.Pointer[Backlog]
 }
 
 // Used returns the bytes charged.
@@ -32,10 +37,22 @@ func (b *Budget) Adjust(delta int64) {
 	}
 }
 
+// The heap rounds a table's size up, by a few percent as a rule but by a quarter
+// at worst. Rounding counts toward the limit only beyond this much.
+const (
+	baseRounding        = 2 << 20
+	roundingPartOfLimit = 25
+)
+
 // check refuses size more bytes on top of used.
 func (b *Budget) check(used, size int64) error {
-	if limit := b.limit.Load(); limit > 0 && size > limit-used {
-		return fmt.Errorf("%w: %d bytes are needed and 'maxmemory' leaves %d", ErrNoMemory, size, max(0, limit-used))
+	limit := b.limit.Load()
+	if limit == 0 {
+		return nil
+	}
+	left := limit - used - max(0, b.rounding.Load()-baseRounding-limit/roundingPartOfLimit)
+	if size > left {
+		return fmt.Errorf("%w: %d bytes are needed and 'maxmemory' leaves %d", ErrNoMemory, size, max(0, left))
 	}
 	return nil
 }
@@ -46,6 +63,8 @@ type Pool struct {
 	// Unchecked lets every allocation pass the limit. It is for replay, which
 	// must not fail. To lift the limit for one step, use WithoutLimit.
 	Unchecked bool
+	// Reclaim, if set, is called before a refusal. It frees what it can, and reports whether there was anything.
+	Reclaim func() bool
 
 	cold []*region // mapped since the last Warm
 }
@@ -72,8 +91,14 @@ func (p *Pool) Room(size int64) error {
 	if p.Unchecked {
 		return nil
 	}
-	return p.Budget.check(p.Budget.Used(), size)
+	err := p.Budget.check(p.Budget.Used(), size)
+	if err != nil && p.reclaim() {
+		return p.Room(size)
+	}
+	return err
 }
+
+func (p *Pool) reclaim() bool { return p.Reclaim != nil && p.Reclaim() }
 
 // New returns a slab of that many words.
 func (p *Pool) New(words int) (*Slab, error) {
@@ -93,10 +118,16 @@ func (p *Pool) Init(s *Slab, words int) error {
 	if err := p.charge(size); err != nil {
 		return err
 	}
-	if size < mapThreshold {
+	if size < smallTable {
 		*s = Slab{words: make([]uint64, words)}
 		return nil
 	}
+	if belongsOnHeap(size) {
+		*s = Slab{words: heapWords(words), undo: untouched}
+		p.Budget.rounding.Add(s.rounding())
+		return nil
+	}
+	waitForUnmapping(p.Budget.allowedUnmapping())
 	r, err := newRegion(words)
 	if err != nil {
 		p.Budget.Adjust(-size)
@@ -104,15 +135,43 @@ func (p *Pool) Init(s *Slab, words int) error {
 	}
 	r.retain()
 	p.cold = append(p.cold, r)
-	*s = Slab{words: r.words, region: r}
+	*s = Slab{words: r.words, region: r, undo: untouched}
 	return nil
+}
+
+// smallTable is the size below which a table's rounding is not worth counting.
+const smallTable = 512
+
+// heapWords returns n words, with the capacity that the heap has really given them.
+func heapWords(n int) []uint64 {
+	const pageWords, largestClassWords = 1 << 10, 4 << 10 // Go gives whole pages of 8 KiB above 32 KiB
+	if n <= largestClassWords {
+		return slices.Grow([]uint64(nil), n)[:n]
+	}
+	return make([]uint64, n, (n+pageWords-1)/pageWords*pageWords)
+}
+
+func (s *Slab) rounding() int64 { return 8 * int64(cap(s.words)-len(s.words)) }
+
+// allowedUnmapping returns how much freed memory may still be resident when a new
+// table is mapped. Its caller may hold a lock, so it waits only near the limit.
+func (b *Budget) allowedUnmapping() int64 {
+	limit := b.limit.Load()
+	if limit == 0 {
+		return math.MaxInt64
+	}
+	return max(limit-b.Used(), 2*step)
 }
 
 func (p *Pool) charge(size int64) error {
 	for {
 		used := p.Budget.Used()
 		if !p.Unchecked {
-			if err := p.Budget.check(used, size); err != nil {
+			err := p.Budget.check(used, size)
+			if err != nil && p.reclaim() {
+				continue
+			}
+			if err != nil {
 				return err
 			}
 		}
@@ -125,7 +184,13 @@ func (p *Pool) charge(size int64) error {
 // Free gives a slab back. It must not be used again, except by a View.
 func (p *Pool) Free(s *Slab) {
 	p.Budget.Adjust(-s.Size())
+	if backlog := p.Budget.backlog.Load(); backlog != nil {
+		backlog.noteFreed(s)
+	}
 	if s.region == nil {
+		if rounding := s.rounding(); rounding > 0 {
+			p.Budget.rounding.Add(-rounding)
+		}
 		return
 	}
 	if i := slices.Index(p.cold, s.region); i >= 0 {
@@ -135,6 +200,10 @@ func (p *Pool) Free(s *Slab) {
 	s.region.release()
 }
 
+// BeforeWarm, if set, is called before any pool has large slabs backed with memory.
+// It is the last chance to return the heap's garbage to the system first.
+var BeforeWarm atomic.Pointer[func()]
+
 // Cold reports whether Warm has work to do.
 func (p *Pool) Cold() bool { return len(p.cold) > 0 }
 
@@ -143,6 +212,12 @@ func (p *Pool) Cold() bool { return len(p.cold) > 0 }
 // word, needs no lock and can take seconds. Until Warm or Forget is called, the
 // pool keeps those slabs mapped.
 func (p *Pool) Warm() {
+	if p.Cold() {
+		waitForUnmapping(2 * step) // or a table and the one that it replaces would both be resident
+		if hook := BeforeWarm.Load(); hook != nil {
+			(*hook)()
+		}
+	}
 	for _, r := range p.cold {
 		r.populate()
 	}

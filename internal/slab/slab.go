@@ -6,6 +6,8 @@
 // A slab has no lock of its own: whoever owns it guards it.
 package slab
 
+import "bytes"
+
 // A Slab is a table of words, all zero at first. It must not be copied.
 type Slab struct {
 	words []uint64
@@ -14,9 +16,31 @@ type Slab struct {
 	// items here, so that the two agree.
 	Tally uint64
 
-	undo   *undo   // set while a frozen View reads the slab
+	undo   *undo   // set while a frozen View reads the slab; or else untouched, or nil
 	region *region // set when the words are mapped
 }
+
+// untouched is the undo of a large slab that has never been written. Writes test
+// undo anyway, so this costs them nothing, and IsZero need not read the words.
+var untouched = new(undo)
+
+// beforeWrite is called, if undo is set, before words [from, to) change. It is
+// not inlined, so that Writable can be.
+//
+//go:noinline
+func (s *Slab) beforeWrite(from, to int) {
+	if s.undo == untouched {
+		s.undo = nil
+		return
+	}
+	s.undo.save(s.words, from, to)
+}
+
+// IsZero reports whether every word is zero.
+func (s *Slab) IsZero() bool { return s.undo == untouched || AllZero(s.Bytes()) }
+
+// AllZero reports whether every byte of b is zero.
+func AllZero(b []byte) bool { return len(b) == 0 || b[0] == 0 && bytes.Equal(b[1:], b[:len(b)-1]) }
 
 // Len returns the number of words.
 func (s *Slab) Len() int { return len(s.words) }
@@ -33,23 +57,28 @@ func (s *Slab) Bytes() []byte { return AsBytes(s.words) }
 // Set changes word i.
 func (s *Slab) Set(i int, word uint64) {
 	if s.undo != nil {
-		s.undo.note(s.words, i)
+		s.beforeSet(i)
 	}
 	s.words[i] = word
 }
+
+// beforeSet keeps Set small enough to be inlined.
+//
+//go:noinline
+func (s *Slab) beforeSet(i int) { s.beforeWrite(i, i+1) }
 
 // Writable returns words [from, to) for changing. The slice is good until the
 // owner's lock is released. While a snapshot runs, the cost grows with the
 // range, so ask for no more than will change.
 func (s *Slab) Writable(from, to int) []uint64 {
 	if s.undo != nil {
-		s.undo.noteRange(s.words, from, to)
+		s.beforeWrite(from, to)
 	}
 	return s.words[from:to:to]
 }
 
 // Watched reports whether Writable's cost now grows with its range.
-func (s *Slab) Watched() bool { return s.undo != nil }
+func (s *Slab) Watched() bool { return s.undo != nil && s.undo != untouched }
 
 // WritableBytes is Writable for bytes [from, to).
 func (s *Slab) WritableBytes(from, to int) []byte {

@@ -1,19 +1,36 @@
 package slab
 
-import "slices"
+import (
+	"slices"
+	"sync"
+)
 
 // ChunkWords is how much a View copies at a time: 256 KiB.
 const ChunkWords = 1 << 15
 
-// maxNotes is the number of noted words at which a copy of the chunk is smaller.
-const maxNotes = ChunkWords / 2
-
-// A View reads a slab from start to end while its owner goes on changing it, or
-// frees it. A slab has one View at a time, whose methods must run neither during
-// a write nor during each other.
+// A View reads a slab from start to end, a chunk at a time, while the slab's
+// owner goes on changing it, or frees it.
+//
+// A new view sees every write. Once it is frozen, a write to a chunk that the
+// view has yet to read first saves the old word in a note. Next copies the chunk
+// as it is, and then applies its notes from the newest to the oldest, which
+// gives the chunk as it was at the freeze. Writes to a hashed table scatter, so
+// copying each page that they touch would soon double its memory, while a note
+// costs eleven bytes. When a chunk's notes would outgrow the chunk, one copy of
+// it takes their place. A view therefore never holds more than the slab's size.
+//
+// A slab has one View at a time. The owner's lock guards the view as well: writes
+// hold it exclusively, and the view's methods must run neither during a write
+// nor during each other. Only Pool.Free may run at any time.
 type View struct {
 	slab *Slab
 	next int // the first chunk not yet read
+
+	// These are set if the view belongs to a Backlog.
+	backlog *Backlog
+	onHold  func() // called when the view first holds memory of its own
+	holding bool   // onHold has been called for a note or a copy
+	freed   bool   // the slab has been freed; guarded by backlog.mu
 }
 
 // View returns a view that sees later writes until it is frozen.
@@ -24,34 +41,50 @@ func (s *Slab) View() *View {
 
 // Freeze hides from the view every write from now on.
 func (v *View) Freeze() {
-	if s := v.slab; s != nil && s.undo == nil {
-		s.undo = &undo{view: v, tally: s.Tally, chunks: make([]oldChunk, (s.Len()+ChunkWords-1)/ChunkWords)}
+	if s := v.slab; s != nil && !s.Watched() {
+		s.undo = &undo{view: v, tally: s.Tally}
 	}
 }
 
 // Next copies the next chunk into buf, which must hold ChunkWords, and returns
 // the part that it filled: none after the last chunk.
 func (v *View) Next(buf []uint64) []uint64 {
-	words := chunkOf(v.slab.words, v.next)
-	buf = buf[:copy(buf, words)]
-	if u := v.slab.undo; u != nil && len(buf) > 0 {
-		u.chunks[v.next].restore(buf)
+	n := copy(buf, chunkOf(v.slab.words, v.next))
+	if u := v.slab.undo; u != nil && v.next < len(u.chunks) {
+		u.chunks[v.next].restore(buf[:n])
 		u.forget(&u.chunks[v.next])
 	}
 	v.next++
-	return buf
+	return buf[:n]
 }
 
 // Close ends the view and returns the slab's Tally as the view sees it.
 func (v *View) Close() (tally uint64) {
 	s := v.slab
 	tally = s.Tally
-	if s.undo != nil {
+	if s.Watched() {
 		tally = s.undo.tally
+		for i := range s.undo.chunks {
+			s.undo.forget(&s.undo.chunks[i])
+		}
+		s.undo = nil
 	}
-	v.slab, s.undo = nil, nil
+	v.backlog.remove(v)
+	v.slab = nil
 	s.region.release()
 	return tally
+}
+
+// hold counts bytes of notes or copies, and reports false if they must not be taken.
+func (v *View) hold(bytes int64) bool {
+	if v.backlog == nil {
+		return true
+	}
+	if !v.holding {
+		v.holding = true
+		v.onHold()
+	}
+	return v.backlog.Take(bytes)
 }
 
 func chunkOf(words []uint64, chunk int) []uint64 {
@@ -59,94 +92,121 @@ func chunkOf(words []uint64, chunk int) []uint64 {
 	return words[from:min(from+ChunkWords, len(words))]
 }
 
-// An undo keeps what writes replaced in the chunks that a view has yet to read.
-// Writes to a hashed table scatter, so copying each page that they touch would
-// soon double its memory; a note costs eleven bytes.
+// An undo keeps what writes replaced in the chunks that a frozen view has yet to read.
 type undo struct {
 	view   *View
 	tally  uint64
-	chunks []oldChunk
-	spare  *notes // from chunks that have been read
+	chunks []oldChunk // made at the first write
 }
 
 // An oldChunk is either notes or a whole copy.
 type oldChunk struct {
-	newest *notes
-	count  int
+	newest *noteBlock
+	count  int // of notes
 	whole  []uint64
 }
 
-// blockNotes makes a block of notes fill 256 bytes. Blocks are reused, where
-// growing slices would leave the collector twice their size in garbage.
-const blockNotes = 24
-
-type notes struct {
-	older   *notes
+// A noteBlock holds notes, oldest first. Blocks are reused, where growing slices
+// would leave the collector twice their size in garbage.
+type noteBlock struct {
+	older   *noteBlock
 	offsets [blockNotes]uint16
 	words   [blockNotes]uint64
 }
 
-func (u *undo) note(words []uint64, i int) {
-	chunk := i / ChunkWords
-	switch c := &u.chunks[chunk]; {
-	case chunk < u.view.next || c.whole != nil:
-	case c.count == maxNotes:
-		u.keepWhole(c, chunkOf(words, chunk))
-	default:
+const (
+	blockNotes = 24
+	blockBytes = 256
+)
+
+var noteBlocks = sync.Pool{New: func() any { return new(noteBlock) }}
+
+// maxNotes returns the number of notes at which a copy of the chunk is the better choice.
+func maxNotes(chunk []uint64) int { return len(chunk) / 2 }
+
+// oldChunkAt returns where to save a chunk's words, or nil if they need no saving.
+func (u *undo) oldChunkAt(words []uint64, chunk int) *oldChunk {
+	if chunk < u.view.next {
+		return nil
+	}
+	if u.chunks == nil {
+		u.chunks = make([]oldChunk, (len(words)+ChunkWords-1)/ChunkWords)
+	}
+	if u.chunks[chunk].whole != nil {
+		return nil
+	}
+	return &u.chunks[chunk]
+}
+
+// save keeps words [from, to), which are about to be overwritten.
+func (u *undo) save(words []uint64, from, to int) {
+	for from < to {
+		chunk := from / ChunkWords
+		start := chunk * ChunkWords
+		end := min(to, start+ChunkWords)
+		if c := u.oldChunkAt(words, chunk); c != nil {
+			u.saveInChunk(c, chunkOf(words, chunk), from-start, end-start)
+		}
+		from = end
+	}
+}
+
+func (u *undo) saveInChunk(c *oldChunk, current []uint64, from, to int) {
+	if c.count+to-from > maxNotes(current) {
+		u.copyWhole(c, current)
+		return
+	}
+	for i := from; i < to; i++ {
 		at := c.count % blockNotes
 		if at == 0 {
-			c.newest = u.newBlock(c.newest)
+			if !u.view.hold(blockBytes) {
+				return
+			}
+			block := noteBlocks.Get().(*noteBlock)
+			block.older = c.newest
+			c.newest = block
 		}
-		c.newest.offsets[at], c.newest.words[at] = uint16(i%ChunkWords), words[i]
+		c.newest.offsets[at] = uint16(i)
+		c.newest.words[at] = current[i]
 		c.count++
 	}
 }
 
-func (u *undo) newBlock(older *notes) *notes {
-	b := u.spare
-	if b == nil {
-		return &notes{older: older}
-	}
-	u.spare, b.older = b.older, older
-	return b
-}
-
-func (u *undo) forget(c *oldChunk) {
-	for b := c.newest; b != nil; b = c.newest {
-		c.newest, b.older, u.spare = b.older, u.spare, b
-	}
-	*c = oldChunk{}
-}
-
-func (u *undo) noteRange(words []uint64, from, to int) {
-	if to-from < maxNotes {
-		for i := from; i < to; i++ {
-			u.note(words, i)
-		}
+func (u *undo) copyWhole(c *oldChunk, current []uint64) {
+	if !u.view.hold(8 * int64(len(current))) {
 		return
 	}
-	for chunk := max(from/ChunkWords, u.view.next); chunk*ChunkWords < to; chunk++ {
-		if c := &u.chunks[chunk]; c.whole == nil {
-			u.keepWhole(c, chunkOf(words, chunk))
-		}
-	}
-}
-
-func (u *undo) keepWhole(c *oldChunk, current []uint64) {
 	old := slices.Clone(current)
 	c.restore(old)
 	u.forget(c)
 	c.whole = old
 }
 
+// forget drops a chunk's notes or its copy.
+func (u *undo) forget(c *oldChunk) {
+	bytes := 8 * int64(len(c.whole))
+	for c.newest != nil {
+		block := c.newest
+		c.newest = block.older
+		block.older = nil
+		noteBlocks.Put(block)
+		bytes += blockBytes
+	}
+	*c = oldChunk{}
+	if u.view.backlog != nil {
+		u.view.backlog.Give(bytes)
+	}
+}
+
 // restore turns a copy of the chunk as it is into the chunk as it was.
 func (c *oldChunk) restore(words []uint64) {
 	copy(words, c.whole)
-	for b, n := c.newest, c.count-1; n >= 0; n-- {
+	block := c.newest
+	for n := c.count - 1; n >= 0; n-- {
 		at := n % blockNotes
-		words[b.offsets[at]] = b.words[at]
+		words[block.offsets[at]] = block.words[at]
 		if at == 0 {
-			b = b.older
+			block = block.older
 		}
 	}
 }

@@ -44,7 +44,8 @@ func (r *Reader) Len() int { return len(r.rest) }
 // Require fails the reader unless ok.
 func (r *Reader) Require(ok bool) {
 	if !ok {
-		r.rest, r.failed = nil, true
+		r.rest = nil
+		r.failed = true
 	}
 }
 
@@ -75,7 +76,8 @@ func (r *Reader) Take(n int) []byte {
 
 // Byte reads one byte.
 func (r *Reader) Byte() byte {
-	if b := r.Take(1); !r.failed {
+	b := r.Take(1)
+	if !r.failed {
 		return b[0]
 	}
 	return 0
@@ -110,7 +112,8 @@ func (r *Reader) Count(limit int) int {
 
 // Word reads what AppendWord wrote.
 func (r *Reader) Word() uint64 {
-	if b := r.Take(8); !r.failed {
+	b := r.Take(8)
+	if !r.failed {
 		return binary.LittleEndian.Uint64(b)
 	}
 	return 0

@@ -4,6 +4,7 @@ import (
 	"sync"
 
 	"winnow/internal/slab"
+	"winnow/internal/value"
 )
 
 // A tableList is a borrowed list of a value's tables. Saving a million keys
@@ -12,9 +13,9 @@ type tableList struct{ list []*slab.Slab }
 
 var tableLists = sync.Pool{New: func() any { return new(tableList) }}
 
-func scratchTables(e *Entry) *tableList {
+func scratchTables(v value.Value) *tableList {
 	l := tableLists.Get().(*tableList)
-	l.list = e.value.AppendTables(l.list[:0])
+	l.list = v.AppendTables(l.list[:0])
 	return l
 }
 
