@@ -50,7 +50,7 @@ tls-ca-cert-file: ""
 ### Limits
 
 # The memory for all keys and values. A command that would pass it gets an OOM error: nothing is ever evicted.
-# auto is 75% of the container's limit or the machine's memory. 0 is no limit.
+# auto is 75% of the container's limit or the machine's memory, and less below 4gb. 0 is no limit.
 maxmemory: auto
 
 # The memory for all clients' buffers together: a size, or a share of maxmemory such as 10%.

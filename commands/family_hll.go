@@ -3,6 +3,7 @@ package commands
 import (
 	"winnow/internal/sketch/hll"
 	"winnow/internal/value"
+	"winnow/store"
 )
 
 func hllFamily() family {
@@ -31,7 +32,7 @@ func hllChange(c *Runner, key []byte, change func(*hll.Sketch, *value.Edit) erro
 	s = new(hll.Sketch)
 	err = change(s, &value.Edit{Pool: c.tx.Pool()})
 	if err == nil {
-		_, err = c.put(key, s, 0) // small enough to be logged whole
+		_, err = c.put(key, s, 0)
 	}
 	return true, err
 }
@@ -70,12 +71,46 @@ func pfCount(c *Runner, args [][]byte) error {
 }
 
 func pfMerge(c *Runner, args [][]byte) error {
-	sources, err := appendHLLs(nil, c, args[2:])
-	if err == nil {
-		_, err = hllChange(c, args[1], func(s *hll.Sketch, edit *value.Edit) error { return s.Merge(sources, edit) })
+	var entries []*store.Entry
+	var sketches []*hll.Sketch
+	for _, key := range args[2:] {
+		e, s, err := lookup[*hll.Sketch](c, key, nil)
+		if err != nil {
+			return err
+		}
+		if e != nil {
+			entries = append(entries, e)
+			sketches = append(sketches, s)
+		}
+	}
+	dest, _, err := lookup[*hll.Sketch](c, args[1], nil)
+	if err != nil {
+		return err
+	}
+	if dest == nil {
+		err = pfMergeIntoNew(c, args[1], entries, hll.UnionSize(sketches))
+	} else {
+		err = c.tx.Merge(dest, nil, entries)
 	}
 	if err == nil {
 		c.out.OK()
+	}
+	return err
+}
+
+// pfMergeIntoNew asks for room first, so that a refusal makes no key.
+func pfMergeIntoNew(c *Runner, key []byte, sources []*store.Entry, size int64) error {
+	const entrySize = 128 // more than the keyspace charges for a key, apart from its name
+	if err := c.tx.Pool().Room(size + entrySize + int64(len(key))); err != nil {
+		return err
+	}
+	dest, err := c.put(key, new(hll.Sketch), 0)
+	if err != nil {
+		return err
+	}
+	err = c.tx.Merge(dest, nil, sources)
+	if err != nil {
+		c.tx.Delete(dest) // another client took the room meanwhile
 	}
 	return err
 }

@@ -100,6 +100,13 @@ func exec(c *Runner, _ [][]byte) error {
 	if !c.affordScratch(t.scratch) {
 		return nil
 	}
+	// The client pays for the records that maxmemory does not count, and for their copy in the log's buffer.
+	if t.writes && t.queue.Len() > 1<<20 {
+		c.out.Overflowed = c.out.Overflowed || !s.afford(2*t.queue.Len())
+		if c.out.Overflowed {
+			return nil
+		}
+	}
 	s.watch.Cover(c.engine.store, &t.locks)
 	c.tx.Lock(t.locks, t.writes)
 	if s.watch.Broken(c.tx) {
@@ -111,6 +118,10 @@ func exec(c *Runner, _ [][]byte) error {
 	c.wrote = c.wrote || t.writes
 	return nil
 }
+
+// freeRecords returns how many bytes of records a transaction may make before they
+// count toward maxmemory. Adds log about as much as they were sent, so they work at the limit too.
+func (t *transaction) freeRecords() int { return 2<<20 + t.queue.Len() }
 
 // runQueued runs a transaction's commands. The caller holds all their locks.
 func (c *Runner) runQueued(t *transaction) {
@@ -124,6 +135,13 @@ func (c *Runner) runQueued(t *transaction) {
 		}
 		if c.out.Overflowed && cmd.is(reads) {
 			continue // nobody will see the reply; writes still run, so that the transaction is whole
+		}
+		if cmd.is(grows) {
+			if err := c.tx.ChargeRecords(t.freeRecords()); err != nil {
+				c.cmd = cmd
+				c.fail(err)
+				continue
+			}
 		}
 		calls := c.call(cmd, args)
 		c.count(cmd, args, calls)

@@ -20,12 +20,31 @@ const (
 	outOfMemory = `-"OOM command not allowed"*`
 )
 
-// heavy marks a test that moves hundreds of megabytes, which the race detector makes ten times as costly.
+// heavy marks a test that moves hundreds of megabytes or measures memory. The race
+// detector makes the one ten times as costly, and the other meaningless.
 func heavy(t *testing.T) {
 	if raceEnabled || testing.Short() {
+		runAgainWithoutRace(t)
 		t.Skip("too heavy for -race and -short")
 	}
 	t.Parallel()
+}
+
+// runAgainWithoutRace adds a test to the file HEAVY_TESTS, whose tests .ci/run then runs in a plain build.
+func runAgainWithoutRace(t *testing.T) {
+	path := os.Getenv("HEAVY_TESTS")
+	if path == "" {
+		return
+	}
+	list, err := os.OpenFile(path, os.O_WRONLY|os.O_APPEND, 0)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer list.Close()
+	name, _, _ := strings.Cut(t.Name(), "/")
+	if _, err := fmt.Fprintln(list, name); err != nil {
+		t.Fatal(err)
+	}
 }
 
 // procField reads a number about the server from Linux's /proc.
@@ -139,6 +158,7 @@ func TestMaxMemoryCountsKeysAndEvictsNone(t *testing.T) {
 }
 
 func TestMemoryComesBack(t *testing.T) {
+	runAgainWithoutRace(t)
 	t.Parallel()
 	c := startServer(t, "--maxmemory", "64mb").Dial(2)
 	for _, removal := range []string{"DEL k", "UNLINK k", "PEXPIRE k 1", "FLUSHDB", "FLUSHALL ASYNC"} {
@@ -207,6 +227,7 @@ func TestRedconPipelineWrittenBeforeAnyRead(t *testing.T) {
 	t.Parallel()
 	size := 200_000_000
 	if raceEnabled || testing.Short() {
+		runAgainWithoutRace(t)
 		size /= 8
 	}
 	s := startServer(t)

@@ -5,19 +5,37 @@ import (
 	"sync/atomic"
 	"time"
 
+	"winnow/internal/heaplimit"
 	"winnow/internal/slab"
 )
 
 const (
+	adjustEvery = 50 * time.Millisecond
 	returnEvery = 250 * time.Millisecond
 	// worthReturning is how much freed heap is worth a collection.
 	worthReturning = 16 << 20
 )
 
 // manageMemory gives freed memory back to the system, until the server stops.
+// In a process of its own, it also keeps the garbage within bounds.
 func (s *Server) manageMemory() {
+	if heaplimit.Allowed() {
+		governor := heaplimit.New(s.memoryUsage)
+		makeRoom := governor.MakeRoom
+		slab.BeforeWarm.Store(&makeRoom)
+		s.background.Go(func() { s.every(adjustEvery, governor.Adjust) })
+	}
 	r := &memoryReturner{server: s}
 	s.every(returnEvery, r.returnMemory)
+}
+
+func (s *Server) memoryUsage() heaplimit.Usage {
+	return heaplimit.Usage{
+		Used:      s.store.Stats().Used,
+		MaxMemory: s.config.Load().MaxMemory,
+		Mapped:    slab.Mapped(),
+		Clients:   s.clients.buffered.Load(),
+	}
 }
 
 // A memoryReturner collects after much has been freed. A server that allocates

@@ -43,6 +43,7 @@ func addServing(cmd *cobra.Command) {
 		signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE)
 		// Signals are caught before Start, because clients can write before it returns.
 		ctx := interruptible(cmd)
+		configureRuntime()
 		srv, err := server.Start(server.Options{Settings: settings, Log: cmd.ErrOrStderr()})
 		if err != nil {
 			return err

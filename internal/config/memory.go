@@ -34,10 +34,18 @@ var maxMemoryField = plain(func(c *Config) *int64 { return &c.MaxMemory },
 		return parseSize(text)
 	}, showSize, sizeExample)
 
-// AutoMemory returns 75% of the container's limit or the machine's memory, or 0 if neither is known.
-func AutoMemory() int64 { return machineMemory() / 4 * 3 }
+// AutoMemory returns the default maxmemory, or 0 if neither the container's limit nor the machine's memory is known.
+func AutoMemory() int64 { return autoMemory(machineMemory()) }
 
-// autoClientsMemory keeps the clients' buffers, and as much again in garbage, within what AutoMemory leaves.
+// autoMemory returns 75% of the memory, or less where the bound on resident memory,
+// 1.15 × maxmemory + maxmemory-clients + 50 MB, would not fit. In a container too
+// small for that it returns a quarter.
+func autoMemory(machine int64) int64 {
+	fitting := (machine - autoClientsMemory(machine) - 50<<20) / 115 * 100
+	return max(machine/4, min(fitting, machine/4*3))
+}
+
+// autoClientsMemory returns an eighth of the memory, up to 1 GiB.
 func autoClientsMemory(machine int64) int64 {
 	if machine == 0 {
 		return 1 << 30
@@ -61,7 +69,8 @@ func leastLimit(sources ...memlimit.Provider) int64 {
 
 var clientsMemoryField = field{
 	parse: func(c *Config, text string) (err error) {
-		c.MaxMemoryClients, c.clientsPercent = 0, 0
+		c.MaxMemoryClients = 0
+		c.clientsPercent = 0
 		if percent, ok := strings.CutSuffix(strings.TrimSpace(text), "%"); ok {
 			c.clientsPercent, err = parseInteger(percent, 0, 100)
 		} else if strings.EqualFold(text, "auto") {

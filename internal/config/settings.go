@@ -58,7 +58,7 @@ var allSettings = []setting{
 	{"tls-ca-cert-file", "", fixed, "require client certificates signed by the authority in this PEM `file`",
 		verbatim(func(c *Config) *string { return &c.TLSCACertFile })},
 
-	{"maxmemory", "auto", live, "`size` of all values together; auto is 75% of the memory, 0 no limit", maxMemoryField},
+	{"maxmemory", "auto", live, "`size` of all values together; auto is up to 75% of the memory, 0 no limit", maxMemoryField},
 	{"maxmemory-clients", "auto", live, "`size` of all clients' buffers together; auto is an eighth of the memory, up to 1gb; 0 no limit", clientsMemoryField},
 	{"maxclients", "10000", live, "`number` of connections allowed",
 		integer(func(c *Config) *int { return &c.MaxClients }, 1, math.MaxUint32)},

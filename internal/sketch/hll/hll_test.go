@@ -126,7 +126,7 @@ func TestAUnionIsTheSketchOfAllItems(t *testing.T) {
 				t.Errorf("%d and %d: counted %d, want %d", a, b, got, want.Count())
 			}
 			s.Count() // the merge must not leave this count behind
-			if err := s.Merge([]*Sketch{other}, sketchtest.NewEdit()); err != nil || s.Count() != want.Count() {
+			if err := s.AddSketches([]*Sketch{other}, sketchtest.NewEdit()); err != nil || s.Count() != want.Count() {
 				t.Errorf("%d and %d: merged to %d, %v; want %d", a, b, s.Count(), err, want.Count())
 			}
 			sketchtest.Same(t, s, want)
@@ -138,7 +138,7 @@ func TestARefusalChangesNothing(t *testing.T) {
 	for _, n := range []int{100, 5000} {
 		s, e := holding(0, 3), &value.Edit{Pool: slab.NewPool(64)}
 		_, err := s.Add(items(3, n), e)
-		for _, err := range []error{err, s.Merge([]*Sketch{holding(3, n)}, e)} {
+		for _, err := range []error{err, s.AddSketches([]*Sketch{holding(3, n)}, e)} {
 			if !errors.Is(err, slab.ErrNoMemory) || len(e.Log) > 0 {
 				t.Errorf("%d items: error %v, %d bytes logged", n, err, len(e.Log))
 			}
@@ -154,7 +154,7 @@ func TestReplayGivesTheSameSketch(t *testing.T) {
 			n += 100
 			if n%700 != 0 {
 				sketchtest.Must(s.Add(items(n-150, n), e))
-			} else if err := s.Merge([]*Sketch{s, holding(10*n, 10*n+mergeSize)}, e); err != nil {
+			} else if err := s.AddSketches([]*Sketch{s, holding(10*n, 10*n+mergeSize)}, e); err != nil {
 				t.Fatal(err)
 			}
 			if got, want := s.Count(), sketchtest.Clone(s).Count(); got != want {
@@ -182,7 +182,7 @@ func TestTheEncodingIsPinned(t *testing.T) {
 	s, e := new(Sketch), sketchtest.NewEdit()
 	sketchtest.Must(s.Add(items(0, 100), e))
 	sketchtest.Golden(t, "sparse", sketchtest.State(s), "2634b526ad388481")
-	if err := s.Merge([]*Sketch{holding(0, 5000)}, e); err != nil {
+	if err := s.AddSketches([]*Sketch{holding(0, 5000)}, e); err != nil {
 		t.Fatal(err)
 	}
 	sketchtest.Golden(t, "state", sketchtest.State(s), "5803e5fa12cc5d56")
@@ -206,7 +206,7 @@ func FuzzSketch(f *testing.F) {
 	sketchtest.Seed(f, holding(0, 3000), append(e.Log, make([]byte, 4+registers)...))
 	sketchtest.Fuzz(f, Type, func(s *Sketch, e *value.Edit) {
 		_, _ = s.Add(items(0, int(s.Count()%7)), e)
-		_ = holding(0, 2).Merge([]*Sketch{s}, e)
+		_ = holding(0, 2).AddSketches([]*Sketch{s}, e)
 	})
 }
 

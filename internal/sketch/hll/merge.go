@@ -5,6 +5,7 @@ import (
 
 	"winnow/internal/slab"
 	"winnow/internal/value"
+	"winnow/internal/wire"
 )
 
 // CountUnion estimates the number of items that are in any of the sketches.
@@ -15,8 +16,37 @@ func CountUnion(sketches []*Sketch) int64 {
 	return union(sketches).Count()
 }
 
-// Merge adds the items of the sources, which may include s.
-func (s *Sketch) Merge(sources []*Sketch, e *value.Edit) error {
+// Merge implements value.Merger. Its plan is empty. Logging the sources' names in
+// place of their registers keeps the record small.
+func (s *Sketch) Merge(plan []byte, sources []value.Value, pool *slab.Pool) error {
+	if len(plan) > 0 {
+		return wire.ErrMalformed
+	}
+	sketches := make([]*Sketch, len(sources))
+	for i, source := range sources {
+		sketch, ok := source.(*Sketch)
+		if !ok {
+			return wire.ErrMalformed
+		}
+		sketches[i] = sketch
+	}
+	return s.AddSketches(sketches, &value.Edit{Pool: pool})
+}
+
+// UnionSize returns the most bytes that a new sketch holds once it has merged the sources.
+func UnionSize(sources []*Sketch) int64 {
+	marks := 0
+	for _, s := range sources {
+		marks += len(s.marks)
+		if s.table != nil || marks > maxMarks {
+			return baseOverhead + denseOverhead + registers
+		}
+	}
+	return baseOverhead + 4*int64(capacityFor(marks))
+}
+
+// AddSketches adds the items of the sources, which may include s.
+func (s *Sketch) AddSketches(sources []*Sketch, e *value.Edit) error {
 	u := union(sources)
 	incoming := len(u.marks)
 	if u.table != nil {
