@@ -97,15 +97,8 @@ func exec(c *Runner, _ [][]byte) error {
 	if err := c.admitTransaction(t); err != nil {
 		return errExecAbort(err, c.cmd)
 	}
-	if !c.affordScratch(t.scratch) {
+	if !c.affordScratch(t.scratch + t.recordsScratch()) {
 		return nil
-	}
-	// The client pays for the records that maxmemory does not count, and for their copy in the log's buffer.
-	if t.writes && t.queue.Len() > 1<<20 {
-		c.out.Overflowed = c.out.Overflowed || !s.afford(2*t.queue.Len())
-		if c.out.Overflowed {
-			return nil
-		}
 	}
 	s.watch.Cover(c.engine.store, &t.locks)
 	c.tx.Lock(t.locks, t.writes)
@@ -123,6 +116,14 @@ func exec(c *Runner, _ [][]byte) error {
 // count toward maxmemory. Adds log about as much as they were sent, so they work at the limit too.
 func (t *transaction) freeRecords() int { return 2<<20 + t.queue.Len() }
 
+// recordsScratch returns what the client pays for those free records, and for their copy in the log's buffer.
+func (t *transaction) recordsScratch() int {
+	if !t.writes || t.queue.Len() <= 1<<20 {
+		return 0
+	}
+	return 2 * t.queue.Len()
+}
+
 // runQueued runs a transaction's commands. The caller holds all their locks.
 func (c *Runner) runQueued(t *transaction) {
 	c.inExec = true
@@ -139,6 +140,7 @@ func (c *Runner) runQueued(t *transaction) {
 		if cmd.is(grows) {
 			if err := c.tx.ChargeRecords(t.freeRecords()); err != nil {
 				c.cmd = cmd
+				c.failed = false
 				c.fail(err)
 				continue
 			}
