@@ -15,6 +15,10 @@ const MaxReplies = 256 << 20
 // freeReplies is how much a Writer gathers between two calls of Afford.
 const freeReplies = 256 << 10
 
+// doubleFrom is the size from which a Writer's buffer doubles. append would grow
+// it by a quarter at a time, and leave four times its size behind as garbage.
+const doubleFrom = 1 << 20
+
 // A Writer gathers replies, in RESP2 or RESP3.
 type Writer struct {
 	Buf []byte
@@ -54,6 +58,9 @@ func (w *Writer) charge(size int) bool {
 		return false
 	}
 	w.afforded = size
+	if need := size + freeReplies; size > doubleFrom && need > cap(w.Buf) {
+		w.Buf = append(make([]byte, 0, max(need, min(2*cap(w.Buf), MaxReplies))), w.Buf...)
+	}
 	return true
 }
 
