@@ -7,6 +7,7 @@ linters:
     - bodyclose
     - copyloopvar
     - errorlint
+    - forbidigo
     - gocritic
     - intrange
     - misspell
@@ -16,6 +17,10 @@ linters:
     - unparam
     - usestdlibvars
   settings:
+    forbidigo:
+      forbid:
+        - pattern: \.(Durs?|TimeDiff)$
+          msg: zerolog writes a duration with no unit, so use Stringer
     gocritic:
       # initClause keeps calls out of the headers of if and switch statements.
       enabled-checks: [initClause]

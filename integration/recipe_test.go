@@ -49,7 +49,7 @@ func (table *shieldedTable) build(t *testing.T, s *instance, c *rawConn) {
 	c.Expect(":0", "DEL", "users:next")
 	c.Expect(`+"OK"`, "BF.RESERVE", "users:next", "1e-6", "20000")
 	table.writes.Lock()
-	table.writes.Unlock() //nolint:staticcheck,gocritic // The lock is taken only to wait for earlier writes.
+	table.writes.Unlock() //nolint:staticcheck // The lock is taken only to wait for earlier writes.
 	if got := loadInto(t, s, strings.Join(table.export(), "\n"), "users:next"); got.Code != 0 {
 		t.Fatalf("load gave %+v", got)
 	}
