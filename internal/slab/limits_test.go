@@ -52,7 +52,7 @@ func TestTablesStayWithinTheLimitOnMappings(t *testing.T) {
 	if raceDetector {
 		t.Skip("nothing is mapped under the race detector")
 	}
-	defer func(real func() int64) { maxMapCount = real }(maxMapCount)
+	defer func(original func() int64) { maxMapCount = original }(maxMapCount)
 	waitForUnmapping(0)
 	before := mappings.Load()
 	allowed := 5 * (before + 4)

@@ -200,7 +200,7 @@ func (p *Pool) Free(s *Slab) {
 	s.region.release()
 }
 
-// BeforeWarm, if set, is called before any pool has large slabs backed with memory.
+// BeforeWarm is called, if set, before any pool has large slabs backed with memory.
 // It is the last chance to return the heap's garbage to the system first.
 var BeforeWarm atomic.Pointer[func()]
 
