@@ -41,7 +41,7 @@ type infoCounts struct {
 
 func (e *Engine) countsSinceStart() infoCounts {
 	st := e.Stats()
-	counts := infoCounts{commands: map[string]CommandStats{}, errors: st.Errors, expired: uint64(e.store.Stats().Expired)}
+	counts := infoCounts{commands: map[string]CommandStats{}, errors: st.Errors, expired: e.store.Stats().Expired}
 	counts.hits, counts.misses = e.totals.Lookups()
 	for _, cmd := range st.Commands {
 		counts.commands[cmd.Name] = cmd
