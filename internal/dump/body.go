@@ -24,6 +24,15 @@ const RedisChunkSize = 16 << 20
 // A layout says where each table starts in a dump's body, and last where the body ends.
 type layout []int64
 
+// tablesOf returns the tables that make up the body of v. A value that is all header
+// is given an empty one, so that every dump ends with a chunk that completes it.
+func tablesOf(v value.Value) []*slab.Slab {
+	if tables := value.Tables(v); len(tables) > 0 {
+		return tables
+	}
+	return []*slab.Slab{new(slab.Slab)}
+}
+
 func layoutOf(v value.Value) layout {
 	l := layout{0}
 	if imported, ok := v.(redisbloom.Filter); ok {
@@ -32,7 +41,7 @@ func layoutOf(v value.Value) layout {
 		}
 		return l
 	}
-	for _, t := range value.Tables(v) {
+	for _, t := range tablesOf(v) {
 		l = append(l, l.size()+t.Size()+tallySize)
 	}
 	return l

@@ -87,7 +87,7 @@ func (sc *Scanner) first(step Step) (next int64, data []byte, err error) {
 		own := wire.AppendWord(append(startChunk(kindHeader, s.id), step.Filter.Type().ID), uint64(s.size))
 		header = endChunk(append(own, header...))
 	}
-	if sc.mayCopy(s.size) {
+	if s.size == tallySize || sc.mayCopy(s.size) {
 		s.source, err = copySource(step.Filter, l)
 	} else {
 		s.source = liveSource(step.Filter, l, step.Watch)

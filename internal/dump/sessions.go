@@ -184,9 +184,7 @@ func (sc *Scanner) release(s *session) {
 	if s.source.copies != nil {
 		sc.copied -= s.size
 	}
-	if s.source.watch != nil {
-		s.source.watch.Stop()
-	}
+	s.source.release()
 	s.source = source{}
 	s.element = nil
 }

@@ -49,10 +49,13 @@ type Prefetcher interface{ Prefetch(item []byte) }
 
 // A Summary describes a filter's size and settings.
 type Summary struct {
-	Kind        string // "bloom", "window", "cuckoo", "counting-bloom", "redisbloom-bloom" or "redisbloom-cuckoo"
-	Items       uint64
-	Capacity    uint64 // of all layers together
-	Layers      int
+	Kind     string // "bloom", "window", "cuckoo", "counting-bloom", "redisbloom-bloom" or "redisbloom-cuckoo"
+	Items    uint64
+	Capacity uint64 // of all layers together
+	Layers   int
+	// Unasked is how many of those layers cost a lookup nothing. A filter that grows without
+	// layers still reports those that RedisBloom would have, since clients watch that number.
+	Unasked     int
 	ErrorTarget float64
 	Expansion   uint32 // as asked for; 0 if the filter never grows
 	WindowMs    int64  // 0 unless it is a window filter

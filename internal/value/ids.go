@@ -12,7 +12,9 @@ const (
 	StandardDraftID    = 7 // a standard filter that LOADCHUNK has partly loaded
 	CountingDraftID    = 8 // a counting filter likewise
 
+	OverflowingBloomID      = 9  // a standard filter that overflows into a set of prefixes
 	CountingBloomOverflowID = 10 // a counting Bloom filter with an overflow table
+	UnreservedID            = 13 // a standard filter that was given no capacity
 
 	CountMinID    = 16
 	TopKID        = 17

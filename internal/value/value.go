@@ -59,6 +59,28 @@ type Monotone interface {
 	Monotone()
 }
 
+// A PartlyMonotone value is like a Monotone one in its first tables. Its other tables
+// change in any way, and are small enough to be copied while a client waits.
+type PartlyMonotone interface {
+	Value
+	// MonotoneTables returns how many of the first tables only ever turn bits on.
+	MonotoneTables() int
+	// KeepOthers keeps each of the other tables as it is now, and returns them in
+	// order. It needs only a read lock. The caller releases them.
+	KeepOthers() []*slab.Kept
+}
+
+// MonotoneTables returns how many of the first tables of v only ever turn bits on, given how many it has.
+func MonotoneTables(v Value, tables int) int {
+	switch v := v.(type) {
+	case Monotone:
+		return tables
+	case PartlyMonotone:
+		return v.MonotoneTables()
+	}
+	return 0
+}
+
 // A Timed value changes as time passes. Times are Unix milliseconds.
 type Timed interface {
 	Value

@@ -1,6 +1,13 @@
-// Package bloom holds the standard filters: Bloom filters that grow by adding
-// layers (Almeida et al., "Scalable Bloom Filters", 2007), and window filters,
-// which forget.
+// Package bloom holds the standard filters. Each is some Bloom layers, and perhaps
+// an overflow, which is a set of hash prefixes (package prefix) that grows without limit:
+//
+//   - A reserved filter has one layer, and overflows when that is full.
+//   - An Unreserved filter has only an overflow.
+//   - A filter from format 1 has no overflow, and grows by adding layers (Almeida
+//     et al., "Scalable Bloom Filters", 2007). So do the generations of a Window.
+//   - The union of any of these has the layers and the overflow of them all.
+//
+// Once a filter has an overflow, every new item goes there.
 //
 // A layer is an array of 512-bit lines. An item sets k bits in each of a few
 // lines, usually one, so a lookup costs one cache miss and not k (Putze, Sanders
@@ -18,11 +25,13 @@ import (
 	"math/bits"
 
 	"winnow/internal/filter"
+	"winnow/internal/filter/prefix"
 	"winnow/internal/slab"
 	"winnow/internal/value"
 )
 
-// MaxLayers bounds the cost of a lookup. Only a filter with an expansion of 1 can reach it.
+// MaxLayers bounds the cost of a lookup. Only a filter that adds layers, with an
+// expansion of 1, can reach it.
 const MaxLayers = 2048
 
 // Settings are what a user chooses about a filter.
@@ -31,18 +40,28 @@ type Settings struct {
 	Error     float64
 	Expansion uint32 // 0: the filter never grows
 	Seed      uint64
+	// Overflows makes a full filter start an overflow, and not another layer. The
+	// expansion then only says how much it is expected to grow.
+	Overflows bool
 }
 
 // A Filter is a standard filter. Most have one layer and servers hold millions
 // of them, so the first layer is inline and the rest is shared or absent.
 type Filter struct {
 	spec  *spec
-	first slab.Slab
-	grown *[]layer // the layers after the first
+	first slab.Slab // empty in the Filter of an Unreserved one, until a merge brings layers
+	grown *growth
+}
+
+// A growth is what a filter has beyond its first layer.
+type growth struct {
+	layers   []layer
+	overflow *prefix.Set
 }
 
 // New returns an empty filter.
 func New(s Settings, pool *slab.Pool) (*Filter, error) {
+	s.Overflows = s.Overflows && s.Expansion > 0
 	sp, err := specFor(s)
 	if err != nil {
 		return nil, err
@@ -62,14 +81,14 @@ func (f *Filter) layerCount() int {
 	if f.grown == nil {
 		return 1
 	}
-	return 1 + len(*f.grown)
+	return min(f.first.Len(), 1) + len(f.grown.layers)
 }
 
 func (f *Filter) layer(i int) layer {
 	if i == 0 {
 		return layer{shape: &f.spec.first, table: &f.first}
 	}
-	return (*f.grown)[i-1]
+	return f.grown.layers[i-1]
 }
 
 // group is how many items are hashed, prefetched and then probed together. A set
@@ -84,6 +103,10 @@ func firstN(n int) (mask uint64) { return 1<<n - 1 }
 // newest layer, so that it hashes the next few while those lines are loading.
 func (f *Filter) hashGroup(buf *[group]uint64, items [][]byte) []uint64 {
 	hashes := buf[:min(len(items), group)]
+	if f.first.Len() == 0 {
+		value.HashAll(hashes, items, f.spec.Seed)
+		return hashes
+	}
 	newest := f.layer(f.layerCount() - 1)
 	words := newest.table.Words()
 	salt := newest.salt(0)
@@ -104,6 +127,12 @@ func (f *Filter) hashGroup(buf *[group]uint64, items [][]byte) []uint64 {
 
 // Prefetch implements filter.Prefetcher.
 func (f *Filter) Prefetch(item []byte) {
+	if set := f.overflow(); set != nil {
+		set.Prefetch(value.Hash(item, f.spec.Seed))
+	}
+	if f.first.Len() == 0 {
+		return
+	}
 	l := f.layer(f.layerCount() - 1)
 	words := l.table.Words()
 	if len(words) > maxFlatWords {
@@ -132,7 +161,11 @@ func (f *Filter) Contains(items [][]byte, found []bool, _ filter.Clock) {
 	var buf [group]uint64
 	for at := 0; at < len(items); at += group {
 		hashes := f.hashGroup(&buf, items[at:])
-		unpack(f.probe(hashes, f.layerCount(), true), found[at:at+len(hashes)])
+		mask := f.probe(hashes, f.layerCount(), true)
+		if set := f.overflow(); set != nil {
+			mask |= set.Probe(hashes, firstN(len(hashes))&^mask)
+		}
+		unpack(mask, found[at:at+len(hashes)])
 	}
 }
 
@@ -160,9 +193,12 @@ func (f *Filter) AddNew(items [][]byte, added []bool, _ filter.Clock, e *value.E
 	return len(items), nil
 }
 
-// add adds one group from hashGroup, and adds layers as they fill. It returns the
+// add adds one group from hashGroup, and grows the filter as it fills. It returns the
 // items that were new, and how many items came before the one that it had to refuse.
 func (f *Filter) add(hashes []uint64, e *value.Edit) (fresh uint64, n int, err error) {
+	if f.overflow() != nil {
+		return f.addToOverflow(hashes, firstN(len(hashes))&^f.probe(hashes, f.layerCount(), true), e)
+	}
 	last := f.layerCount() - 1
 	pending := firstN(len(hashes)) &^ f.probe(hashes, last, false)
 	for ; ; last++ {
@@ -178,15 +214,21 @@ func (f *Filter) add(hashes []uint64, e *value.Edit) (fresh uint64, n int, err e
 		if err := f.grow(e); err != nil {
 			return fresh, bits.TrailingZeros64(pending), err
 		}
+		if f.overflow() != nil {
+			set, n, err = f.addToOverflow(hashes, pending, e)
+			return fresh | set, n, err
+		}
 	}
 }
 
-// grow adds the next layer, and logs its shape so that replay need not size it.
+// grow adds the overflow or the next layer, and logs it so that replay need not size it.
 func (f *Filter) grow(e *value.Edit) error {
 	n := f.layerCount()
 	switch {
 	case f.spec.Expansion == 0:
 		return filter.ErrFull
+	case f.spec.Overflows:
+		return f.startOverflow(e)
 	case n == MaxLayers:
 		return filter.ErrMaxLayers
 	}
@@ -203,14 +245,17 @@ func (f *Filter) grow(e *value.Edit) error {
 }
 
 func (f *Filter) addLayer(sh shape, pool *slab.Pool) error {
+	if f.first.Len() == 0 {
+		return pool.Init(&f.first, sh.words)
+	}
 	table, err := pool.New(sh.words)
 	if err != nil {
 		return err
 	}
 	if f.grown == nil {
-		f.grown = new([]layer)
+		f.grown = new(growth)
 	}
-	*f.grown = append(*f.grown, layer{shape: &sh, table: table, index: f.layerCount()})
+	f.grown.layers = append(f.grown.layers, layer{shape: &sh, table: table, index: f.layerCount()})
 	return nil
 }
 
@@ -235,6 +280,9 @@ func (f *Filter) Summary(filter.Clock) filter.Summary {
 		s.Items += l.table.Tally
 		s.Capacity += l.capacity
 	}
+	if set := f.overflow(); set != nil {
+		countOverflow(&s, f.nextCapacity(), set.Totals().Items)
+	}
 	return s
 }
 
@@ -243,6 +291,9 @@ func (f *Filter) ErrorNow(filter.Clock) (rate float64) {
 	for i := range f.layerCount() {
 		l := f.layer(i)
 		rate = either(rate, l.sampleFill().rate(l.shape))
+	}
+	if set := f.overflow(); set != nil {
+		rate = either(rate, set.Totals().Rate.Chance())
 	}
 	return rate
 }
@@ -257,6 +308,9 @@ func (f *Filter) Layers() []filter.Layer {
 		l := f.layer(i)
 		layers[i] = l.describe(f.spec.budget(i))
 		layers[i].Items = l.table.Tally
+	}
+	if set := f.overflow(); set != nil {
+		layers = append(layers, f.spec.describeOverflow(f.nextCapacity(), set.Totals().Items, set.Bytes(), set.Budget()))
 	}
 	return layers
 }

@@ -6,6 +6,8 @@ import (
 	"math"
 	"slices"
 
+	"winnow/internal/filter"
+	"winnow/internal/filter/prefix"
 	"winnow/internal/slab"
 	"winnow/internal/value"
 	"winnow/internal/wire"
@@ -17,50 +19,129 @@ var (
 	ErrShapes = errors.New("the filters have different shapes: reserve them with the same capacity, error rate and expansion")
 )
 
-// PlanMerge checks that the union of filters keeps their error rate. It returns
-// the plan with which Merge builds that union: the count of each layer.
-func PlanMerge(filters []*Filter) ([]byte, error) {
-	for _, f := range filters {
-		if f.spec.Seed != filters[0].spec.Seed {
-			return nil, ErrSeeds
-		}
-		if *f.spec != *filters[0].spec {
-			return nil, ErrShapes
-		}
-	}
-	var plan []byte
-	for i := 0; ; i++ {
-		layers, err := layersAt(filters, i)
-		if len(layers) == 0 {
-			return plan, err
-		}
-		count, rate := measureUnion(layers)
-		if budget := filters[0].spec.budget(i); rate > budget {
-			return nil, fmt.Errorf("the union would break the error ceiling: layer %d would hold about %d items and has room for %d",
-				i+1, count, layers[0].capacity)
-		}
-		plan = wire.AppendUint(plan, count)
-	}
+const mergeAdvice = "reserve each part for all the items of the union, or ask the parts one by one"
+
+// A Mergeable filter is a Filter or an Unreserved one.
+type Mergeable interface {
+	filter.Standard
+	value.Merger
+	parts() parts
 }
 
-// layersAt returns layer i of the filters that have one.
-func layersAt(filters []*Filter, i int) (layers []layer, _ error) {
-	for _, f := range filters {
-		if i >= f.layerCount() {
-			continue
+// The parts of a filter are what a merge takes from it.
+type parts struct {
+	spec     *spec
+	layers   []layer
+	overflow prefix.Source // nil if it has none
+	expected uint64        // from the overflow's budget
+}
+
+func (f *Filter) parts() parts {
+	p := parts{spec: f.spec}
+	for i := range f.layerCount() {
+		p.layers = append(p.layers, f.layer(i))
+	}
+	if set := f.overflow(); set != nil {
+		p.overflow = set
+		p.expected = set.Budget().Expected
+	}
+	return p
+}
+
+func (u *Unreserved) parts() parts {
+	if u.large != nil {
+		return u.large.parts()
+	}
+	return parts{spec: u.spec, overflow: &u.small, expected: u.budget().Expected}
+}
+
+// A union is the parts of several filters, sorted by what they are.
+type union struct {
+	layers    [][]layer // layers[i] has layer i of each filter that has one
+	overflows []prefix.Source
+	expected  uint64
+}
+
+// gather requires that the filters have the same settings, however each of them grows.
+func gather(filters []parts) (u union, _ error) {
+	want := *filters[0].spec
+	for _, p := range filters {
+		want.Overflows = p.spec.Overflows
+		if p.spec.Seed != want.Seed {
+			return u, ErrSeeds
 		}
-		layers = append(layers, f.layer(i))
-		if *f.layer(i).shape != *layers[0].shape {
-			return nil, ErrShapes
+		if *p.spec != want {
+			return u, ErrShapes
+		}
+		for i, l := range p.layers {
+			if i == len(u.layers) {
+				u.layers = append(u.layers, nil)
+			}
+			u.layers[i] = append(u.layers[i], l)
+			if *l.shape != *u.layers[i][0].shape {
+				return u, ErrShapes
+			}
+		}
+		if p.overflow != nil {
+			u.overflows = append(u.overflows, p.overflow)
+			u.expected = max(u.expected, p.expected)
 		}
 	}
-	return layers, nil
+	return u, nil
+}
+
+// PlanMerge checks that the union of filters keeps their error rate. It returns
+// the plan with which Merge builds that union:
+//
+//	the count of each layer | if any filter has an overflow: the new one's totals | its budget
+//
+// A union without an overflow may go on filling its layers, so each must keep its own
+// budget. A union with one adds no more to its layers, so only the sum of all rates counts.
+func PlanMerge[F Mergeable](filters []F) (plan []byte, _ error) {
+	all := make([]parts, len(filters))
+	for i, f := range filters {
+		all[i] = f.parts()
+	}
+	u, err := gather(all)
+	if err != nil {
+		return nil, err
+	}
+	settings := all[0].spec.Settings
+	var layersRate float64
+	for i, layers := range u.layers {
+		count, rate := measureUnion(layers, settings.budget(i))
+		if rate > settings.budget(i) && u.overflows == nil {
+			return nil, fmt.Errorf("the union would break the error ceiling: layer %d would hold about %d items and has room for %d; %s",
+				i+1, count, layers[0].capacity, mergeAdvice)
+		}
+		layersRate += rate
+		plan = wire.AppendUint(plan, count)
+	}
+	if u.overflows == nil {
+		return plan, nil
+	}
+	totals := prefix.MeasureUnion(u.overflows)
+	room := prefix.RateOf(settings.ceiling() - layersRate)
+	if !u.addsNothing(totals) && totals.Rate >= room || layersRate >= settings.ceiling() {
+		return nil, fmt.Errorf("the union would break the error ceiling: it would err at %.3g, and may reach %g; %s",
+			layersRate+totals.Rate.Chance(), settings.ceiling(), mergeAdvice)
+	}
+	// Later adds get a part of what is left, and later merges the rest.
+	budget := settings.overflowBudget(len(u.layers), u.expected)
+	budget.Limit = min(max(budget.Limit, totals.Rate+(room-min(totals.Rate, room))/4), room)
+	return budget.Append(totals.Append(plan)), nil
+}
+
+// addsNothing reports whether a union with those totals has no layer, and is no more
+// than one of its overflows. That is allowed even at a rate too tight for 64-bit hashes.
+func (u union) addsNothing(totals prefix.Totals) bool {
+	return u.layers == nil && slices.ContainsFunc(u.overflows, func(s prefix.Source) bool { return s.Totals() == totals })
 }
 
 // measureUnion estimates the items in the union of layers, and works out its error
-// rate. If the union is no fuller than the fullest of them, it gives the rate as 0,
-// so that a merge which adds nothing is always allowed.
-func measureUnion(layers []layer) (count uint64, rate float64) {
+// rate. If the union is no fuller than the fullest of them, it gives a rate within
+// the budget, so that a merge which adds nothing is always allowed.
+func measureUnion(layers []layer, budget float64) (count uint64, rate float64) {
 	sh := layers[0].shape
 	var tables [][]uint64
 	var sum uint64
@@ -72,73 +153,128 @@ func measureUnion(layers []layer) (count uint64, rate float64) {
 			fullest = l
 		}
 	}
-	union := unionFill(sh, 1, tables...)
-	if slices.Equal(union.lines, unionFill(sh, 1, fullest.table.Words()).lines) {
-		return fullest.table.Tally, 0
+	all := unionFill(sh, 1, tables...)
+	if slices.Equal(all.lines, unionFill(sh, 1, fullest.table.Words()).lines) {
+		return fullest.table.Tally, min(all.rate(sh), budget)
 	}
-	estimate := uint64(min(math.Round(union.items(sh)), float64(sum)))
-	return max(estimate, fullest.table.Tally), union.rate(sh)
+	estimate := uint64(min(math.Round(all.items(sh)), float64(sum)))
+	return max(estimate, fullest.table.Tally), all.rate(sh)
 }
 
 // Merge implements value.Merger, with a plan from PlanMerge.
 func (f *Filter) Merge(plan []byte, sources []value.Value, pool *slab.Pool) error {
-	var counts []uint64
-	r := wire.NewReader(plan)
-	for r.Len() > 0 {
-		counts = append(counts, r.Uint())
+	return f.merge(f.parts(), plan, sources, pool)
+}
+
+// Merge implements value.Merger, with a plan from PlanMerge.
+func (u *Unreserved) Merge(plan []byte, sources []value.Value, pool *slab.Pool) error {
+	large := u.large
+	if large == nil {
+		large = &Filter{spec: u.spec, grown: new(growth)}
 	}
-	filters := []*Filter{f}
-	longest := f
+	if err := large.merge(u.parts(), plan, sources, pool); err != nil {
+		return err
+	}
+	u.becomeLarge(large)
+	return nil
+}
+
+// merge makes f the union of own and sources. It takes all the memory that it needs
+// before it changes anything.
+func (f *Filter) merge(own parts, plan []byte, sources []value.Value, pool *slab.Pool) error {
+	all := []parts{own}
 	for _, v := range sources {
-		source, ok := v.(*Filter)
+		source, ok := v.(Mergeable)
 		if !ok {
 			return ErrShapes
 		}
-		filters = append(filters, source)
-		if source.layerCount() > longest.layerCount() {
-			longest = source
-		}
+		all = append(all, source.parts())
 	}
-	for i := range longest.layerCount() {
-		_, err := layersAt(filters, i)
-		r.Require(err == nil)
-	}
-	r.Require(len(counts) == longest.layerCount())
-	if r.Err() != nil {
-		return r.Err()
-	}
-	if err := f.growLike(longest, pool); err != nil {
+	u, err := gather(all)
+	if err != nil {
 		return err
 	}
-	for i, count := range counts {
-		layers, _ := layersAt(filters[1:], i) // checked above
-		f.layer(i).unite(layers, count)
+	r := wire.NewReader(plan)
+	counts := make([]uint64, len(u.layers))
+	for i := range counts {
+		counts[i] = r.Uint()
+	}
+	var totals prefix.Totals
+	var budget prefix.Budget
+	if u.overflows != nil {
+		totals = prefix.ReadTotals(r)
+		budget = prefix.ReadBudget(r)
+		r.Require(f.spec.Expansion > 0)
+	}
+	if err := r.End(); err != nil {
+		return err
+	}
+
+	old := f.overflow()
+	set := old
+	if u.overflows != nil && (old == nil || old.Totals() != totals) {
+		if set, err = prefix.Unite(u.overflows, totals, budget, pool); err != nil {
+			return err
+		}
+	}
+	if err := f.growLike(u.layers, pool); err != nil {
+		if set != old {
+			set.Free(pool)
+		}
+		return err
+	}
+
+	for i, layers := range u.layers {
+		f.layer(i).unite(layers, counts[i])
+	}
+	if set == nil {
+		return nil
+	}
+	if old != nil && set != old {
+		old.Free(pool)
+	}
+	set.SetBudget(budget)
+	f.setOverflow(set)
+	if !f.spec.Overflows {
+		overflowing := *f.spec
+		overflowing.Overflows = true
+		f.spec = storedSpec(overflowing)
 	}
 	return nil
 }
 
-// growLike gives f an empty layer for each that only other has. If one of them does
-// not fit in memory, it adds none.
-func (f *Filter) growLike(other *Filter, pool *slab.Pool) error {
+// growLike gives f an empty layer for each that only the others have. If one of them
+// does not fit in memory, it adds none.
+func (f *Filter) growLike(others [][]layer, pool *slab.Pool) error {
 	had := f.layerCount()
-	for i := had; i < other.layerCount(); i++ {
-		if err := f.addLayer(*other.layer(i).shape, pool); err != nil {
-			for j := had; j < i; j++ {
-				pool.Free(f.layer(j).table)
-			}
-			if f.grown != nil {
-				*f.grown = slices.Delete(*f.grown, had-1, i-1)
-			}
+	for _, layers := range others[had:] {
+		if err := f.addLayer(*layers[0].shape, pool); err != nil {
+			f.dropLayersFrom(had, pool)
 			return err
 		}
 	}
 	return nil
 }
 
+// dropLayersFrom frees the layers from the n-th on, which no snapshot or dump has seen.
+func (f *Filter) dropLayersFrom(n int, pool *slab.Pool) {
+	for i := f.layerCount() - 1; i >= n; i-- {
+		pool.Free(f.layer(i).table)
+		if i == 0 {
+			f.first = slab.Slab{}
+		} else {
+			f.grown.layers = slices.Delete(f.grown.layers, i-1, i)
+		}
+	}
+}
+
 // unite turns on every bit that is on in one of others, and sets the count of items.
 func (l layer) unite(others []layer, count uint64) {
-	words := l.table.Writable(0, l.words)
 	for _, other := range others {
+		if other.table == l.table {
+			continue
+		}
+		words := l.table.Writable(0, l.words)
 		for i, word := range other.table.Words() {
 			words[i] |= word
 		}

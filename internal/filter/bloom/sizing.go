@@ -52,6 +52,9 @@ var recentSpecs [256]atomic.Pointer[spec]
 
 func recentSpec(s Settings) *atomic.Pointer[spec] {
 	h := value.Mix(value.Mix(s.Capacity^s.Seed) + math.Float64bits(s.Error) + uint64(s.Expansion))
+	if s.Overflows {
+		h = ^h
+	}
 	return &recentSpecs[pick(h, len(recentSpecs))]
 }
 
@@ -91,10 +94,13 @@ func Plan(s Settings) (filter.Layer, error) {
 	return sp.first.describe(s.budget(0)), nil
 }
 
+// ceiling returns the rate that all of a filter may reach.
+func (s Settings) ceiling() float64 { return min(s.Error, loosestRate) }
+
 // budget returns the rate that layer i may reach. The budgets sum to the
 // filter's rate however many layers there are, since 1/(i(i+1)) sums to 1.
 func (s Settings) budget(i int) float64 {
-	rate := min(s.Error, loosestRate)
+	rate := s.ceiling()
 	switch {
 	case s.Expansion == 0:
 		return rate
