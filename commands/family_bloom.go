@@ -15,7 +15,7 @@ import (
 
 func bloomFamily() family {
 	const options = "[EXPANSION expansion] [NONSCALING] [WINDOW seconds] [SEED seed] [EX seconds|PX milliseconds]"
-	return family{title: "Standard filters", group: "module", types: []*value.Type{bloom.FilterType, bloom.WindowType}, commands: []command{
+	return family{title: "Standard filters", group: "module", types: []*value.Type{bloom.FilterType, bloom.OverflowingType, bloom.UnreservedType, bloom.WindowType}, commands: []command{
 		{name: "bf.reserve", arity: -4, flags: writes | grows, keys: oneKey, run: bfReserve, syntax: "key error_rate capacity " + options,
 			summary: "Creates a filter that keeps an error rate, sized for a capacity."},
 		{name: "bf.add", arity: 3, flags: writes | grows, keys: oneKey, each: bfAdd, syntax: "key item",
@@ -31,7 +31,7 @@ func bloomFamily() family {
 			summary: "Answers for each item whether it may have been added."},
 		{name: "bf.card", arity: 2, flags: reads, keys: oneKey, run: bfCard, syntax: "key",
 			summary: "Estimates the number of distinct items in a filter."},
-		{name: "bf.info", arity: -2, flags: reads, keys: oneKey, run: bfInfo, syntax: "key [CAPACITY|SIZE|FILTERS|ITEMS|EXPANSION]",
+		{name: "bf.info", arity: -2, flags: reads, keys: oneKey, run: bfInfo, syntax: "key [CAPACITY|SIZE|FILTERS|ITEMS|EXPANSION|ERROR]",
 			summary: "Describes a filter with RedisBloom's fields."},
 		{name: "bf.stats", arity: 2, flags: reads, keys: oneKey, run: bfStats, syntax: "key",
 			summary: "Describes a filter, with its error rate as it is now."},
@@ -40,7 +40,7 @@ func bloomFamily() family {
 		{name: "bf.clear", arity: 2, flags: writes, keys: oneKey, run: bfClear, syntax: "key",
 			summary: "Empties a filter, back to its first size. Keeps its settings and deadline."},
 		{name: "bf.merge", arity: -3, flags: writes | grows, keys: allKeys, scratch: perSource, run: bfMerge, syntax: "destination source [source ...]",
-			summary: "Makes a filter the union of itself and others that were reserved alike. Creates it if need be."},
+			summary: "Makes a filter the union of itself and others with the same settings. Creates it if need be."},
 	}}
 }
 
@@ -90,9 +90,15 @@ func (o *bloomOptions) create(c *Runner, key []byte, t config.Template) (*store.
 	}
 	var f filter.Standard
 	var err error
-	if window := o.windowMs.or(t.Window.Milliseconds()); window > 0 {
+	window := o.windowMs.or(t.Window.Milliseconds())
+	reserved := o.capacity.given || t.Capacity != 0 || cfg.BFInitialSize != config.DefaultBFInitialSize
+	switch {
+	case window > 0:
 		f, err = bloom.NewWindow(s, window, c.tx.Pool())
-	} else {
+	case !reserved && s.Expansion > 0:
+		f, err = bloom.NewUnreserved(s)
+	default:
+		s.Overflows = true
 		f, err = bloom.New(s, c.tx.Pool())
 	}
 	if err != nil {
@@ -292,6 +298,11 @@ func bfInfo(c *Runner, args [][]byte) error {
 		return err
 	}
 	s := f.Summary(c.tx)
+	if len(args) == 3 && is(args[2], "ERROR") {
+		// This field is Valkey's, which answers with the bare number.
+		c.out.Float(s.ErrorTarget)
+		return nil
+	}
 	fields := []field{
 		{"Capacity", s.Capacity}, {"Size", uint64(value.Size(f))}, {"Number of filters", uint64(s.Layers)},
 		{"Number of items inserted", s.Items}, {"Expansion rate", uint64(s.Expansion)},

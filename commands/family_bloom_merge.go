@@ -37,7 +37,7 @@ func bfMerge(c *Runner, args [][]byte) error {
 }
 
 // mergeSources returns each source once, leaving out the destination.
-func mergeSources(c *Runner, keys [][]byte, dest *store.Entry) (sources []*store.Entry, filters []*bloom.Filter, _ error) {
+func mergeSources(c *Runner, keys [][]byte, dest *store.Entry) (sources []*store.Entry, filters []bloom.Mergeable, _ error) {
 	seen := map[*store.Entry]bool{dest: true}
 	for _, key := range keys {
 		e, f, err := mergeable(c, key, errNotFound)
@@ -54,13 +54,13 @@ func mergeSources(c *Runner, keys [][]byte, dest *store.Entry) (sources []*store
 }
 
 // mergeable looks up a filter, and refuses the kinds that cannot be merged.
-func mergeable(c *Runner, key []byte, ifAbsent error) (*store.Entry, *bloom.Filter, error) {
+func mergeable(c *Runner, key []byte, ifAbsent error) (*store.Entry, bloom.Mergeable, error) {
 	e, f, err := standardFilter(c, key, ifAbsent)
 	if e == nil || err != nil {
 		return nil, nil, err
 	}
 	switch f := f.(type) {
-	case *bloom.Filter:
+	case bloom.Mergeable:
 		return e, f, nil
 	case *bloom.Window:
 		return nil, nil, errors.New("cannot merge a window filter: its generations belong to its own clock")
@@ -78,7 +78,7 @@ func mergeIntoNew(c *Runner, key, plan []byte, sources []*store.Entry) error {
 	if err := c.tx.Pool().Room(size); err != nil {
 		return err
 	}
-	empty, err := sources[0].Value().(*bloom.Filter).Cleared(c.tx.Pool())
+	empty, err := sources[0].Value().(bloom.Mergeable).Cleared(c.tx.Pool())
 	if err != nil {
 		return err
 	}

@@ -22,7 +22,7 @@ const (
 
 // The store and the commands must agree on these types, so there is one of each.
 var (
-	standardDumps = dump.Standard(bloom.FilterType, bloom.WindowType)
+	standardDumps = dump.Standard(bloom.FilterType, bloom.OverflowingType, bloom.UnreservedType, bloom.WindowType)
 	countingDumps = dump.Counting(counting.Types()...)
 )
 

@@ -253,10 +253,10 @@ func TestFlushedKeysGiveTheirMemoryToTheSystem(t *testing.T) {
 	idle := c.infoNumber("used_memory_rss")
 	var adds strings.Builder
 	for i := range 400_000 {
-		fmt.Fprintf(&adds, "BF.ADD key:%d x\r\n", i)
+		fmt.Fprintf(&adds, "BF.INSERT key:%d CAPACITY 100 ITEMS x\r\n", i)
 	}
 	c.Send(adds.String())
-	c.discardReplies(4 * 400_000)
+	c.discardReplies(8 * 400_000)
 	c.awaitInfo("used_memory_rss", idle+100*mebibyte, 1<<40)
 	c.Expect(`+"OK"`, "FLUSHALL")
 	c.awaitInfo("used_memory_rss", 0, idle+30*mebibyte)

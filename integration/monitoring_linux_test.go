@@ -141,7 +141,7 @@ func makeEveryTrouble(t *testing.T, s *instance) {
 
 	c, items := s.Dial(2), strings.Fields("ITEMS a b c d e f g h i j")
 	c.Expect("*", slices.Concat(strings.Fields("BF.INSERT full CAPACITY 10 ERROR 1e-6 NONSCALING"), items)...)
-	c.Expect("*", slices.Concat(strings.Fields("BF.INSERT layered CAPACITY 1 ERROR 1e-6 EXPANSION 1"), items)...)
+	c.Expect("*", itemCommand("CF.INSERT layered CAPACITY 4 ITEMS", 0, 3000)...)
 	c.Expect(`+"OK"`, "BF.RESERVE", "most", "0.01", "800000", "NONSCALING")
 	c.Expect(`-"OOM"*`, "BF.RESERVE", "more", "0.01", "800000")
 

@@ -107,7 +107,7 @@ func (c *census) count(db int, e *store.Entry, clock filter.Clock, maxCountingLa
 	}
 	s := f.Summary(clock)
 	c.kinds[s.Kind]++
-	c.layered.add(rankedFilter{db, e.Key(), float64(s.Layers)})
+	c.layered.add(rankedFilter{db, e.Key(), float64(s.Layers - s.Unasked)})
 	if _, counting := f.(filter.Counting); s.Expansion == 0 || counting && s.Layers >= maxCountingLayers {
 		c.full.add(rankedFilter{db, e.Key(), fillOf(f, s)})
 	}

@@ -13,6 +13,10 @@ import (
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
 	"github.com/redis/go-redis/v9"
 
+	"winnow/internal/dump"
+	"winnow/internal/filter/bloom"
+	"winnow/internal/slab"
+
 	"winnow/store"
 )
 
@@ -23,6 +27,27 @@ func (m *monitored) add(command, key string, items int) {
 		args = append(args, i)
 	}
 	m.do(args...)
+}
+
+// loadLayered loads an empty filter of format 1, which adds a layer for every ten items.
+func (m *monitored) loadLayered(key string) {
+	m.t.Helper()
+	f, err := bloom.New(bloom.Settings{Capacity: 10, Error: 1e-6, Expansion: 1}, slab.NewPool(0))
+	if err != nil {
+		m.t.Fatal(err)
+	}
+	var scanner dump.Scanner
+	for step := (dump.Step{Filter: f}); ; {
+		next, chunk, err := scanner.Scan(step)
+		if err != nil {
+			m.t.Fatal(err)
+		}
+		if next == 0 {
+			return
+		}
+		m.do("BF.LOADCHUNK", key, next, chunk)
+		step.Iterator = next
+	}
 }
 
 func TestMetricsCountWhatHappened(t *testing.T) {
@@ -87,10 +112,8 @@ func TestCensusFindsFiltersInTrouble(t *testing.T) {
 		items   int
 	}{
 		{[]any{"BF.RESERVE", "roomy", 1e-6, 100, "NONSCALING"}, 89},
-		{[]any{"BF.RESERVE", "grows", 1e-6, 100}, 100},
-		{[]any{"BF.RESERVE", "seven-layers", 1e-6, 10, "EXPANSION", 1}, 70},
+		{[]any{"BF.RESERVE", "far-outgrown", 1e-6, 10, "EXPANSION", 1}, 500},
 		{[]any{"CF.RESERVE", "cuckoo-grows", 100}, 100},
-		{[]any{"BF.RESERVE", odd, 1e-6, 10, "EXPANSION", 1}, 85},
 		{[]any{"BF.RESERVE", "full-bloom", 1e-6, 100, "NONSCALING"}, 90},
 		{[]any{"BF.RESERVE", "full-window", 1e-6, 100, "NONSCALING", "WINDOW", 1 << 30}, 91},
 		{[]any{"CF.RESERVE", "full-cuckoo", 100, "EXPANSION", 0}, 92},
@@ -100,6 +123,10 @@ func TestCensusFindsFiltersInTrouble(t *testing.T) {
 		m.do(f.reserve...)
 		m.add(f.reserve[0].(string)[:2]+".INSERT", f.reserve[1].(string), f.items)
 	}
+	m.loadLayered("seven-layers")
+	m.add("BF.INSERT", "seven-layers", 70)
+	m.loadLayered(odd)
+	m.add("BF.INSERT", odd, 85)
 	m.do("PFADD", "no-filter", "a")
 	m.await("/metrics", "winnow_filters_nearly_full 5", "winnow_filter_max_fill_ratio 0.98",
 		"winnow_filters_many_layers 1", "winnow_filter_max_layers 9", `winnow_filters{kind="bloom"} 5`,

@@ -26,7 +26,7 @@ const maxCopiedBytes = 16 << 10
 //  3. Stream reads the pinned tables, a chunk for each hold of the key's shard.
 //
 // A view is frozen, so that it gives the table as it was at the cut, unless the
-// value is a value.Monotone. Such tables may come out with later bits in them.
+// table is one of value.MonotoneTables. Such tables may come out with later bits in them.
 // Replaying the records after the cut sets the same bits again, so the result is
 // exact. COPY and merges would carry later bits into other keys, so they freeze
 // the views of their sources.
@@ -183,8 +183,8 @@ func (sn *Snapshot) pin(e *Entry) {
 		sn.tables++
 		return sn.tables - 1
 	})
-	if _, ok := e.value.(value.Monotone); !ok {
-		p.freeze()
+	for _, view := range p.views[value.MonotoneTables(e.value, len(p.views)):] {
+		view.Freeze()
 	}
 	sn.queue = append(sn.queue, p)
 	sn.pins[e] = p

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strconv"
 	"time"
 )
 
@@ -21,6 +22,9 @@ const (
 	fixed = false
 	live  = true
 )
+
+// DefaultBFInitialSize is the bf-initial-size at which a first add makes a filter without a capacity.
+const DefaultBFInitialSize = 100
 
 // The bounds of the bf- and cf- settings are RedisBloom's.
 const (
@@ -82,7 +86,7 @@ var allSettings = []setting{
 
 	{"bf-error-rate", "0.01", live, "error `rate` of a BF filter made by a first add",
 		rate("bf-error-rate", func(c *Config) *float64 { return &c.BFErrorRate })},
-	{"bf-initial-size", "100", live, "`capacity` of a BF filter made by a first add",
+	{"bf-initial-size", strconv.Itoa(DefaultBFInitialSize), live, "`capacity` of a BF filter made by a first add",
 		filterInteger("bf-initial-size", func(c *Config) *uint64 { return &c.BFInitialSize }, 1, maxInitialSize)},
 	{"bf-expansion-factor", "2", live, "`factor` by which a full BF filter grows; 0 for never",
 		filterInteger("bf-expansion-factor", func(c *Config) *uint32 { return &c.BFExpansion }, 0, maxExpansion)},

@@ -20,8 +20,9 @@ var errTooLarge = fmt.Errorf("%w: a filter cannot have more than %d tables", sla
 // full reports whether a table has so many prefixes that it should double: from 1.75 to
 // 2.25 for each quotient. The number depends on the span, because a set's tables fill
 // at the same pace and would otherwise all be rebuilt during the same few commands.
+// It is highest for a set's only table, in which the structs take a large share of the memory.
 func (t *table) full() bool {
-	spread := value.Mix(uint64(t.span)) >> 56
+	spread := ^value.Mix(t.span.first()) >> 56
 	return uint64(t.count)*512 >= (896+spread)<<(t.quotientBits%64)
 }
 

@@ -5,7 +5,7 @@ import "math/bits"
 // This file turns lists of prefixes into whole tables and back.
 
 // gapShare sizes the gaps in a new table: a word for every so many words of blocks.
-const gapShare = 8
+const gapShare = 10
 
 // blockStart returns where a block starts in a new table, if those before it take used words.
 func (sh shape) blockStart(used uint) uint { return sh.blocks() + used + used/gapShare }
@@ -13,7 +13,7 @@ func (sh shape) blockStart(used uint) uint { return sh.blocks() + used + used/ga
 // tableWords returns the length of a new table whose blocks take used words. Blocks
 // only move up, so the last ones get a larger gap. The heap rounds to two words anyway.
 func (sh shape) tableWords(used uint) int {
-	lastGap := min(1+sh.blocks()/4, 8)
+	lastGap := min(1+sh.blocks()/8, 8)
 	return int(sh.blockStart(used)+lastGap+1) &^ 1
 }
 

@@ -33,7 +33,7 @@ type table struct {
 
 // The bytes that a Set, and each table with its cells in the directory, take on the heap.
 const (
-	setOverhead   = 96
+	setOverhead   = 80
 	tableOverhead = 104
 )
 
