@@ -137,13 +137,15 @@ cf-max-expansions: 32
 autocreate: yes
 
 # A filter made by a first add takes the template with the longest prefix of its key; options in the command win.
-# Each has a prefix and any of error, capacity, window (standard filters only) and expire. [restart]
+# Each has a prefix and any of error, capacity, window (standard filters only) and expire. With
+# "expire: idle", a window filter is deleted once it has had no add for a window. [restart]
 #
 #   templates:
 #     - prefix: "seen:"
 #       capacity: 10M
 #       error: 0.1%
 #       window: 1h
+#       expire: idle
 #     - prefix: "daily:"
 #       expire: 24h
 templates: []

@@ -8,6 +8,7 @@ import (
 	"winnow/internal/config"
 	"winnow/internal/filter"
 	"winnow/internal/filter/bloom"
+	"winnow/internal/filter/window"
 	"winnow/internal/resp"
 	"winnow/internal/value"
 	"winnow/store"
@@ -15,7 +16,7 @@ import (
 
 func bloomFamily() family {
 	const options = "[EXPANSION expansion] [NONSCALING] [WINDOW seconds] [SEED seed] [EX seconds|PX milliseconds]"
-	return family{title: "Standard filters", group: "module", types: []*value.Type{bloom.FilterType, bloom.OverflowingType, bloom.UnreservedType, bloom.WindowType}, commands: []command{
+	return family{title: "Standard filters", group: "module", types: []*value.Type{bloom.FilterType, bloom.OverflowingType, bloom.UnreservedType, bloom.WindowType, window.Type}, commands: []command{
 		{name: "bf.reserve", arity: -4, flags: writes | grows, keys: oneKey, run: bfReserve, syntax: "key error_rate capacity " + options,
 			summary: "Creates a filter that keeps an error rate, sized for a capacity."},
 		{name: "bf.add", arity: 3, flags: writes | grows, keys: oneKey, each: bfAdd, syntax: "key item",
@@ -23,8 +24,8 @@ func bloomFamily() family {
 		{name: "bf.madd", arity: -3, flags: writes | grows | repeats, keys: oneKey, run: bfMAdd, syntax: "key item [item ...]",
 			summary: "Adds items, and answers for each whether it was new. Creates the filter if need be."},
 		{name: "bf.insert", arity: -4, flags: writes | grows, keys: oneKey, run: bfInsert,
-			syntax:  "key [CAPACITY capacity] [ERROR error_rate] [NOCREATE] " + options + " ITEMS item [item ...]",
-			summary: "Adds items. The options apply only if it creates the filter."},
+			syntax:  "key [CAPACITY capacity] [ERROR error_rate] [NOCREATE] [KEEP] " + options + " ITEMS item [item ...]",
+			summary: "Adds items. With KEEP, a window filter does not renew those that it holds. The other options apply only if it creates the filter."},
 		{name: "bf.exists", arity: 3, flags: reads, keys: oneKey, each: bfExists, syntax: "key item",
 			summary: "Answers whether an item may have been added. A no is certain."},
 		{name: "bf.mexists", arity: -3, flags: reads | repeats, keys: oneKey, run: bfMExists, syntax: "key item [item ...]",
@@ -52,6 +53,7 @@ type bloomOptions struct {
 	filterOptions
 	windowMs   option[int64]
 	nonScaling bool
+	keep       bool
 }
 
 func (o *bloomOptions) parseFlag(name []byte) (known bool) {
@@ -90,11 +92,11 @@ func (o *bloomOptions) create(c *Runner, key []byte, t config.Template) (*store.
 	}
 	var f filter.Standard
 	var err error
-	window := o.windowMs.or(t.Window.Milliseconds())
+	windowMs := o.windowMs.or(t.Window.Milliseconds())
 	reserved := o.capacity.given || t.Capacity != 0 || cfg.BFInitialSize != config.DefaultBFInitialSize
 	switch {
-	case window > 0:
-		f, err = bloom.NewWindow(s, window, c.tx.Pool())
+	case windowMs > 0:
+		f, err = newWindow(s, windowMs, t.ExpireIdle, c.tx.Pool())
 	case !reserved && s.Expansion > 0:
 		f, err = bloom.NewUnreserved(s)
 	default:
@@ -183,7 +185,7 @@ func errUnknownOption(name []byte) error { return fmt.Errorf("unknown option '%s
 
 func bfInsert(c *Runner, args [][]byte) error {
 	var o bloomOptions
-	items, err := o.parseInsert(args[2:], o.parseFlag, o.parseInsertPair)
+	items, err := o.parseInsert(args[2:], o.parseInsertFlag, o.parseInsertPair)
 	if err != nil {
 		return err
 	}
@@ -224,7 +226,7 @@ func (o *bloomOptions) addAll(c *Runner, key []byte, items [][]byte) error {
 	if err != nil {
 		return err
 	}
-	added, err := c.addNew(e, f, items)
+	added, err := o.add(c, e, f, items)
 	c.out.Array(min(len(added)+1, len(items)))
 	c.out.Bools(added...)
 	if err != nil {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 
+	"winnow/internal/filter"
 	"winnow/internal/filter/bloom"
 	"winnow/internal/value"
 	"winnow/store"
@@ -62,8 +63,8 @@ func mergeable(c *Runner, key []byte, ifAbsent error) (*store.Entry, bloom.Merge
 	switch f := f.(type) {
 	case bloom.Mergeable:
 		return e, f, nil
-	case *bloom.Window:
-		return nil, nil, errors.New("cannot merge a window filter: its generations belong to its own clock")
+	case filter.Window:
+		return nil, nil, errors.New("cannot merge a window filter: its items are timed by its own clock")
 	}
 	return nil, nil, errors.New("cannot merge a filter imported from RedisBloom: it has a different shape")
 }

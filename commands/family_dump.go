@@ -9,6 +9,7 @@ import (
 	"winnow/internal/filter/bloom"
 	"winnow/internal/filter/counting"
 	"winnow/internal/filter/redisbloom"
+	"winnow/internal/filter/window"
 	"winnow/internal/resp"
 	"winnow/internal/value"
 )
@@ -22,7 +23,7 @@ const (
 
 // The store and the commands must agree on these types, so there is one of each.
 var (
-	standardDumps = dump.Standard(bloom.FilterType, bloom.OverflowingType, bloom.UnreservedType, bloom.WindowType)
+	standardDumps = dump.Standard(bloom.FilterType, bloom.OverflowingType, bloom.UnreservedType, bloom.WindowType, window.Type)
 	countingDumps = dump.Counting(counting.Types()...)
 )
 

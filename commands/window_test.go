@@ -67,7 +67,7 @@ func TestWindowBoundsAcrossRestartsAndClockJumps(t *testing.T) {
 			}
 			for item := range age {
 				found := b.do("BF.EXISTS", "w", item) == ":1\r\n"
-				if !found && age[item] <= window || found && 2*settled[item] >= 3*window {
+				if !found && age[item] <= window || found && 10*settled[item] >= 11*window {
 					t.Fatalf("seed %d: found is %v at age %d (%d settled)", seed, found, age[item], settled[item])
 				}
 			}

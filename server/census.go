@@ -109,15 +109,14 @@ func (c *census) count(db int, e *store.Entry, clock filter.Clock, maxCountingLa
 	c.kinds[s.Kind]++
 	c.layered.add(rankedFilter{db, e.Key(), float64(s.Layers - s.Unasked)})
 	if _, counting := f.(filter.Counting); s.Expansion == 0 || counting && s.Layers >= maxCountingLayers {
-		c.full.add(rankedFilter{db, e.Key(), fillOf(f, s)})
+		c.full.add(rankedFilter{db, e.Key(), fillOf(f, s, clock)})
 	}
 }
 
-// fillOf looks at a window filter's newest generation alone, which is the one that refuses when full.
-func fillOf(f filter.Filter, s filter.Summary) float64 {
-	if window, ok := f.(filter.Standard); ok && s.WindowMs > 0 {
-		layers := window.Layers()
-		s.Items, s.Capacity = layers[len(layers)-1].Items, layers[len(layers)-1].Capacity
+// fillOf returns how near a filter that cannot grow is to refusing items.
+func fillOf(f filter.Filter, s filter.Summary, clock filter.Clock) float64 {
+	if window, ok := f.(filter.Window); ok {
+		return window.Fill(clock)
 	}
 	return float64(s.Items) / float64(max(s.Capacity, 1))
 }

@@ -159,5 +159,8 @@ func (sw *Sweeper) advance(e *Entry) (err error) {
 	if v, ok := e.value.(value.Timed); ok {
 		sw.tx.Update(e, func(edit *value.Edit) { err = v.Advance(sw.tx.Now(), edit) })
 	}
+	if v, ok := e.value.(value.Expiring); ok && v.Expired() {
+		sw.tx.expire(e)
+	}
 	return err
 }

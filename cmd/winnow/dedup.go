@@ -21,8 +21,11 @@ they are. The price: A FALSE POSITIVE DROPS A NEW LINE. At most the share
 
 The filter grows past --capacity as needed. It lives in this process, or, with
 --key, on a server, where it remembers between runs and keeps the capacity and
-error rate that it was made with. If that is a window filter, a line is printed
+error rate that it was made with.
+
+--window makes a new filter on a server forget. A window filter prints a line
 again only after it has stayed away for the whole window: each repeat renews it.
+With --keep, repeats do not, so a line that keeps coming is printed once a window.
 
 ` + urlHelp
 
@@ -33,7 +36,8 @@ func newDedupCommand() *cobra.Command {
 		Long:  dedupHelp,
 		Example: `  winnow dedup urls.txt > distinct.txt
   winnow dedup --capacity 2G --error 1e-9 crawl-*.gz
-  tail -f events.log | winnow dedup --key events-seen`,
+  tail -f events.log | winnow dedup --key events-seen
+  tail -f errors.log | winnow dedup --key shown --window 1h --keep`,
 	}
 	var (
 		job dedup.Job
@@ -42,6 +46,8 @@ func newDedupCommand() *cobra.Command {
 	addParsed(cmd, &job.Capacity, "capacity", "10M", quantity.Capacity, "`number` of distinct lines expected")
 	addParsed(cmd, &job.Error, "error", "1e-6", quantity.Rate, "highest `rate` at which new lines are dropped")
 	addParsed(cmd, &key, "key", "", notEmpty, "remember lines in the filter at this `key` on a server")
+	addParsed(cmd, &job.Window, "window", "", parseWindow, "with --key, forget a line after this `duration`, like 90s, 24h or 7d")
+	cmd.Flags().BoolVar(&job.Keep, "keep", false, "with --key, time a line's window from when it was printed, not from its last repeat")
 	url := cmd.Flags().String("url", "", urlUsage)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		job.Files = input.Files{Paths: args, Stdin: cmd.InOrStdin()}
@@ -49,6 +55,9 @@ func newDedupCommand() *cobra.Command {
 		job.Notes = cmd.ErrOrStderr()
 		if key == "" && *url != "" {
 			return errors.New("--url needs --key, the name of the filter on that server")
+		}
+		if key == "" && (job.Window != 0 || job.Keep) {
+			return errors.New("--window and --keep need --key, the name of a filter on a server")
 		}
 		hintAtTerminal(cmd, job.Files)
 		if key == "" {

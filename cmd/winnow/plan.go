@@ -12,7 +12,8 @@ a textbook Bloom filter, and for each kind that winnow makes, with its command.
 
   standard        grows when it is full
   nonscaling      a little smaller, and refuses items when it is full
-  window          forgets; --items is the distinct items in one window
+  window          forgets; --items is the distinct items in one window, and the
+                  size is for even traffic: bursts can take about twice as much
   cuckoo          counts and deletes, and grows when it is full
   counting-bloom  counts and deletes, in a fixed size
 

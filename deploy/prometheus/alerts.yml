@@ -67,4 +67,4 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "{{ $value }} filters on {{ $labels.instance }} have grown to 8 layers or more."
-          description: They would be smaller and faster if reserved at their real size. winnow's log names the worst.
+          description: They would be smaller and faster if reserved at their real size, which for a window filter is the items in one window. winnow's log names the worst.

@@ -19,6 +19,8 @@ type Template struct {
 	Capacity uint64
 	Window   time.Duration
 	Expire   time.Duration
+	// ExpireIdle, which is written "expire: idle", has a window filter deleted once it has forgotten its last item.
+	ExpireIdle bool
 }
 
 // Template returns the template with the longest prefix of key, or nil.
@@ -91,6 +93,9 @@ func parseTemplate(node *yaml.Node) (t Template, err error) {
 	if !given["prefix"] {
 		return t, errors.New(`has no prefix (write prefix: "" to match every key)`)
 	}
+	if t.ExpireIdle && t.Window == 0 {
+		return t, errors.New(`has "expire: idle" but no window, which says how long a filter may be idle`)
+	}
 	return t, nil
 }
 
@@ -105,11 +110,23 @@ func (t *Template) set(name, text string) (err error) {
 	case "window":
 		t.Window, err = ParseSpan(text)
 	case "expire":
-		t.Expire, err = ParseSpan(text)
+		err = t.setExpire(text)
 	default:
 		err = errors.New("a template takes only prefix, error, capacity, window and expire")
 	}
 	return err
+}
+
+func (t *Template) setExpire(text string) (err error) {
+	if strings.EqualFold(strings.TrimSpace(text), "idle") {
+		t.ExpireIdle = true
+		return nil
+	}
+	t.Expire, err = ParseSpan(text)
+	if err != nil {
+		return fmt.Errorf("%w, or idle", err)
+	}
+	return nil
 }
 
 // ParseSpan reads a duration that is not zero, written as in the settings.
@@ -135,6 +152,9 @@ func (t Template) String() string {
 	}
 	if t.Expire != 0 {
 		text += ", expire: " + t.Expire.String()
+	}
+	if t.ExpireIdle {
+		text += ", expire: idle"
 	}
 	return text + "}"
 }

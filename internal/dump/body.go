@@ -12,7 +12,7 @@ import (
 
 const (
 	tallySize = 8
-	// A piece starts at a multiple of stride, so that an iterator can say where.
+	// A piece starts at a multiple of stride, or at the block that holds one, so that an iterator can say where.
 	stride = 64 << 10
 	// A piece ends once it is this long, or has read that much: a step holds the key's read lock.
 	maxPiece, maxRead = 4 << 20, 32 << 20
@@ -59,6 +59,17 @@ func (l layout) table(position int64) int {
 type body struct {
 	layout
 	tables []*slab.Slab
+	// blockWords is nil, or else has for each table the size of the blocks that a piece must not cut.
+	blockWords []int
+}
+
+// cutAt returns where pieces meet for a position: there, or at the start of its block.
+func (b body) cutAt(position int64) int64 {
+	if position >= b.size() || b.blockWords == nil {
+		return min(position, b.size())
+	}
+	i := b.table(position)
+	return position - (position-b.layout[i])%(8*int64(b.blockWords[i]))
 }
 
 // redisChunkAt returns, without copying, the chunk that RedisBloom would send from a position.
@@ -67,14 +78,18 @@ func (b body) redisChunkAt(from int64) []byte {
 	return b.tables[i].Bytes()[from-b.layout[i]:][:min(b.layout[i+1]-from, RedisChunkSize)]
 }
 
-// appendPiece appends the piece that starts at from, and returns where it ends.
-func (b body) appendPiece(dst []byte, from int64) (piece []byte, to int64) {
+// appendPiece appends the piece for a position that is a multiple of stride, and
+// returns where it ends. Rounded up to a multiple of stride, that is the next position.
+func (b body) appendPiece(dst []byte, position int64) (piece []byte, to int64) {
+	from := b.cutAt(position)
 	w := runWriter{out: wire.AppendWord(wire.AppendWord(dst, uint64(from)), 0)}
 	start := len(w.out)
 	for to = from; to < b.size() && to-from < maxRead && len(w.out) < maxPiece; {
-		end := min(to+stride, b.size())
-		b.writeRuns(&w, to, end)
-		to = end
+		position += stride
+		if end := b.cutAt(position); end > to {
+			b.writeRuns(&w, to, end)
+			to = end
+		}
 	}
 	binary.LittleEndian.PutUint64(w.out[start-8:], uint64(to))
 	if w.zeros > 0 {

@@ -107,7 +107,7 @@ func (f *Family) newDraft(of id, typeID byte, header []byte, pool *slab.Pool) (*
 	if err != nil {
 		return nil, err
 	}
-	return &Draft{family: f, id: of, filter: v, body: body{layoutOf(v), tablesOf(v)}}, nil
+	return &Draft{family: f, id: of, filter: v, body: body{layout: layoutOf(v), tables: tablesOf(v)}}, nil
 }
 
 func (f *Family) decodeDraft(header []byte, pool *slab.Pool) (value.Value, error) {

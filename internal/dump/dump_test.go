@@ -13,14 +13,15 @@ import (
 	"winnow/internal/filter/bloom"
 	"winnow/internal/filter/counting"
 	"winnow/internal/filter/redisbloom"
+	"winnow/internal/filter/window"
 	"winnow/internal/slab"
 	"winnow/internal/value"
 	"winnow/internal/wire"
 )
 
 var (
-	standardFamily = Standard(bloom.FilterType, bloom.WindowType)
-	countingFamily = Counting(counting.CuckooType, counting.BloomType)
+	standardFamily = Standard(bloom.FilterType, bloom.WindowType, window.Type)
+	countingFamily = Counting(counting.Types()...)
 )
 
 type stoppedClock struct{}
@@ -41,6 +42,9 @@ var kinds = map[string]func(capacity uint64) filter.Filter{
 	},
 	"window": func(n uint64) filter.Filter {
 		return must(bloom.NewWindow(bloom.Settings{Capacity: n, Error: 0.01, Expansion: 2}, 60_000, slab.NewPool(0)))
+	},
+	"tick-window": func(n uint64) filter.Filter {
+		return must(window.New(window.Settings{Capacity: n, Error: 0.01, Expansion: 2, WindowMs: 60_000}, slab.NewPool(0)))
 	},
 	"cuckoo":         func(n uint64) filter.Filter { return newCounting(counting.Cuckoo, n) },
 	"counting-bloom": func(n uint64) filter.Filter { return newCounting(counting.Bloom, n) },

@@ -26,8 +26,8 @@ const (
 // connection.
 //
 //  1. The first step encodes the header and chooses a source: a copy of a small
-//     filter, or else the live tables. Unless their bits only turn on, it also
-//     starts a Watch on the key. Then open registers the session.
+//     filter, or else the live tables. Unless the filter is value.Monotone or
+//     value.Blocked, it also starts a Watch on the key. Then open registers the session.
 //  2. A later step calls resume, which finds the session and returns its source
 //     by value. The step reads its piece from that source without holding mu,
 //     and then calls advance.
@@ -45,7 +45,7 @@ const (
 // change, so such a step can fail but cannot return bytes that were not watched.
 //
 // A dump that completes holds every item that the filter held at its first step.
-// Where bits only turn on, it may hold later items too.
+// One that is read from live tables with no Watch may hold later items too.
 type Scanner struct {
 	mu             sync.Mutex
 	byKey          map[Key][]*session
@@ -96,7 +96,7 @@ func (sc *Scanner) open(s *session, now int64) {
 	if s.source.copies != nil {
 		sc.copied += s.size
 	}
-	s.held = 2*int64(len(s.key.Name)) + 32*int64(len(s.source.layout))
+	s.held = 2*int64(len(s.key.Name)) + 32*int64(len(s.source.layout)) + 8*int64(len(s.source.blockWords))
 	sc.held += s.held
 	sc.byKey[s.key] = append(sc.byKey[s.key], s)
 	s.used = now

@@ -27,7 +27,7 @@ type Watch interface {
 // they held at the first step, and has four ways to do so:
 //
 //   - It keeps copies of the tables.
-//   - It reads the live tables, if their bits only turn on.
+//   - It reads the live tables, if their bits only turn on, or else a whole block at a time.
 //   - It reads a live table until that changes, and from then on a copy that the filter
 //     has kept for it. It fails if the server had no room for the copy.
 //   - It reads the live tables, and fails once a watch says that the key has changed.
@@ -38,6 +38,8 @@ type source struct {
 	live   []weak.Pointer[slab.Slab] // weak, so that a dump that is given up keeps no deleted filter in memory
 	kept   []*slab.Kept              // for the last tables
 	watch  Watch
+
+	blockWords []int // of a value.Blocked
 }
 
 func copySource(v value.Value, l layout) (source, error) {
@@ -66,6 +68,8 @@ func liveSource(v value.Value, l layout, watch func() Watch) source {
 	case value.Monotone:
 	case value.PartlyMonotone:
 		s.kept = v.KeepOthers()
+	case value.Blocked:
+		s.blockWords = v.BlockWords()
 	default:
 		s.watch = watch()
 	}
@@ -101,7 +105,7 @@ func (s source) interchangeable(other source) bool {
 // bodyFrom returns a body that can be read from a position on, given the value that the key holds now.
 func (s source) bodyFrom(position int64, now value.Value) (body, error) {
 	if s.copies != nil {
-		return body{s.layout, s.copies}, nil
+		return body{layout: s.layout, tables: s.copies}, nil
 	}
 	if s.changed() {
 		return body{}, errChanged
@@ -110,7 +114,7 @@ func (s source) bodyFrom(position int64, now value.Value) (body, error) {
 	for _, t := range value.Tables(now) {
 		current[t] = true
 	}
-	b := body{s.layout, make([]*slab.Slab, len(s.live))}
+	b := body{layout: s.layout, tables: make([]*slab.Slab, len(s.live)), blockWords: s.blockWords}
 	for i := s.layout.table(position); i < len(s.live); i++ {
 		old, changed := s.keptCopy(i)
 		if changed && old == nil {

@@ -68,6 +68,15 @@ type Standard interface {
 	Layers() []Layer
 }
 
+// A Window is a standard filter that forgets. Its AddNew starts the window again for an item that is there.
+type Window interface {
+	Standard
+	// AddAbsent is AddNew, but leaves an item that is there to expire when it would have.
+	AddAbsent(items [][]byte, added []bool, clock Clock, e *value.Edit) (int, error)
+	// Fill returns how near a filter that may not grow is to refusing items, from 0 to 1.
+	Fill(clock Clock) float64
+}
+
 // A Layer describes one layer of a standard filter.
 type Layer struct {
 	Bytes           int64

@@ -14,6 +14,8 @@ const (
 
 	OverflowingBloomID      = 9  // a standard filter that overflows into a set of prefixes
 	CountingBloomOverflowID = 10 // a counting Bloom filter with an overflow table
+	ListedCuckooID          = 11 // a cuckoo filter that still lists its few items
+	TickWindowID            = 12 // a window filter whose entries hold the time of their last add
 	UnreservedID            = 13 // a standard filter that was given no capacity
 
 	CountMinID    = 16

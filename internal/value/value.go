@@ -90,6 +90,22 @@ type Timed interface {
 	Advance(now int64, e *Edit) error
 }
 
+// An Expiring value can outlive its use. Its key is then deleted, as at a deadline.
+type Expiring interface {
+	Timed
+	// Expired is asked after the Advance that was due.
+	Expired() bool
+}
+
+// A Blocked value has tables that are made of blocks. A copy whose blocks were
+// each read at one moment, in order and after the header, holds every item that
+// the value held at the start. So a dump may read it while it changes.
+type Blocked interface {
+	Value
+	// BlockWords returns the size of a block in each table. A table's last block may be shorter.
+	BlockWords() []int
+}
+
 // A Draft is a value that is still being put together.
 type Draft interface {
 	Value

@@ -25,7 +25,10 @@ var WindowType = &value.Type{ID: value.WindowID, Name: filter.StandardName, Deco
 	return asValue(decodeWindow(header, pool))
 }}
 
-// A Window is a filter that forgets. It keeps three generations, each a Filter
+// A Window is a filter that forgets, in the layout of format 1. Package window has
+// a smaller one, and this is made anew only for settings that that one does not suit.
+//
+// It keeps three generations, each a Filter
 // that takes the adds of half a window. An item's generation is dropped when the
 // third after it begins: between 1 and 1.5 windows after the add.
 //
@@ -191,12 +194,16 @@ func (w *Window) AddNew(items [][]byte, added []bool, clock filter.Clock, e *val
 		n += done
 	}
 	if w.own != before {
-		e.Log = append(e.Log, opOwn)
-		for _, own := range w.own {
-			e.Log = wire.AppendUint(e.Log, own)
-		}
+		w.logOwn(e)
 	}
 	return n, err
+}
+
+func (w *Window) logOwn(e *value.Edit) {
+	e.Log = append(e.Log, opOwn)
+	for _, own := range w.own {
+		e.Log = wire.AppendUint(e.Log, own)
+	}
 }
 
 // countInNewest moves the items that have just entered the newest generation from

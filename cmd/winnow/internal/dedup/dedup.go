@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"time"
 
 	"winnow/cmd/winnow/internal/input"
 	"winnow/cmd/winnow/internal/progress"
@@ -21,6 +22,8 @@ import (
 type Job struct {
 	Capacity uint64
 	Error    float64
+	Window   time.Duration // of a new filter on a server, or 0
+	Keep     bool          // a repeat does not renew a line in a window filter
 	Files    input.Files
 	Out      io.Writer
 	Notes    io.Writer // for progress
@@ -50,7 +53,7 @@ func (j Job) InMemory(limit int64) error {
 
 // OnServer remembers lines in the filter at key, which it makes if need be.
 func (j Job) OnServer(ctx context.Context, server remote.Server, key string) error {
-	filter, err := server.Open(ctx, remote.Wanted{Key: key, Capacity: j.Capacity, Error: j.Error})
+	filter, err := server.Open(ctx, remote.Wanted{Key: key, Capacity: j.Capacity, Error: j.Error, Window: j.Window, Keep: j.Keep})
 	if err != nil {
 		return err
 	}

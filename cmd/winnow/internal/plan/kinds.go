@@ -5,6 +5,7 @@ import (
 
 	"winnow/internal/filter/bloom"
 	"winnow/internal/filter/counting"
+	"winnow/internal/filter/window"
 )
 
 // A kind is one sort of filter that winnow makes.
@@ -33,6 +34,10 @@ func standardSize(expansion uint32) func(uint64, float64) (int64, int, error) {
 }
 
 func windowSize(items uint64, rate float64) (int64, int, error) {
+	if s := (window.Settings{Capacity: items, Error: rate, Expansion: 2, WindowMs: 3600_000}); s.CanGrow() {
+		bytes, err := window.Bytes(s)
+		return bytes, 0, err
+	}
 	bytes, err := bloom.WindowBytes(bloom.Settings{Capacity: items, Error: rate, Expansion: 2})
 	return bytes, 0, err
 }

@@ -38,7 +38,7 @@ func (s Server) Open(ctx context.Context, w Wanted) (*Filter, error) {
 	if err := w.checkType(typeName); err != nil {
 		return nil, err
 	}
-	if w.Window != 0 || w.TTL != 0 {
+	if w.Window != 0 || w.TTL != 0 || w.Keep {
 		// RedisBloom ignores some options that it does not know, and would make a filter that never forgets.
 		version, err := s.infoField(ctx, client, "winnow_version")
 		if err != nil {

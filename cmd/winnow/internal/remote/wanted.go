@@ -17,6 +17,7 @@ type Wanted struct {
 	Error    float64
 	Window   time.Duration // It must be whole seconds.
 	TTL      time.Duration
+	Keep     bool // An add does not renew an item that a window filter holds.
 
 	mustExist bool // An add fails if the filter is not there, and does not make it.
 }
@@ -47,6 +48,9 @@ func (w Wanted) insertCommand() []string {
 	args := []string{"BF.INSERT", w.Key}
 	if w.Counting {
 		args[0] = "CF.INSERT"
+	}
+	if w.Keep {
+		args = append(args, "KEEP")
 	}
 	if w.mustExist {
 		return append(args, "NOCREATE", "ITEMS")

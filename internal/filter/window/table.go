@@ -1,0 +1,261 @@
+package window
+
+import (
+	"encoding/binary"
+	"math/bits"
+
+	"winnow/internal/slab"
+	"winnow/internal/value"
+)
+
+const (
+	bucketSlots = 4
+	tickBits    = 4
+	// ticksBits is the size of a bucket's four ticks, which come before its fingerprints.
+	ticksBits   = bucketSlots * tickBits
+	pageBuckets = 128
+	// cachedWords is the size up to which a table is not worth prefetching.
+	cachedWords = 1 << 12
+)
+
+// A table is a cuckoo table whose entries expire.
+//
+//	table   | block | block | … | counts |
+//	block   | a stamp (word) for each page of 128 buckets | bucket | bucket | … |
+//	bucket  | 4 ticks of 4 bits | 4 fingerprints; 0 is a free slot |
+//
+// An entry keeps its tick modulo 16. A page's stamp is the whole tick of its last
+// write, and all of its entries were live then, so the two give an entry's age
+// however long ago that was. The first write to a page in a tick clears the
+// page's expired entries. No timer has to sweep the table.
+//
+// Both buckets of an item are in one block, so entries never move between blocks.
+// A dump can therefore read one block at a time while adds go on.
+type table struct {
+	shape
+	slab slab.Slab
+	next *table
+
+	// These follow from the shape, and are kept for speed.
+	blockSize  uint64 // in words
+	stampWords uint64 // at the start of each block
+	bucketSize uint64 // in bits
+	countsAt   int    // the word after the last block
+}
+
+func (t *table) init(s shape, pool *slab.Pool) error {
+	t.shape = s
+	t.blockSize = s.blockWords()
+	t.stampWords = s.pages()
+	t.bucketSize = s.bucketBits()
+	t.countsAt = int(s.blocks * t.blockSize)
+	return pool.Init(&t.slab, int(s.words()))
+}
+
+// A spot is a fingerprint and the two buckets that may hold it.
+type spot struct {
+	block uint64 // its first word
+	a, b  uint64 // numbered within the block
+	fp    uint64
+}
+
+// locate reads the hash as a fraction, and takes the block, the first bucket and
+// the fingerprint from its leading digits in turn.
+func (t *table) locate(h uint64) spot {
+	if t.level > 0 {
+		h = value.Mix(h ^ t.salt)
+	}
+	block, rest := bits.Mul64(h, t.blocks)
+	a, rest := bits.Mul64(rest, t.buckets)
+	fp := 1 + value.Scale(rest, t.fingerprints())
+	return spot{block * t.blockSize, a, t.otherBucket(a, fp), fp}
+}
+
+// otherBucket turns either bucket of a fingerprint into the other. Their sum is
+// odd and the number of buckets is even, so they always differ.
+func (t *table) otherBucket(bucket, fp uint64) uint64 {
+	other := (value.Scale(value.Mix(fp), t.buckets) | 1) - bucket
+	return other + t.buckets&uint64(int64(other)>>63)
+}
+
+// start returns the first bit of a bucket.
+func (t *table) start(block, bucket uint64) uint64 {
+	return 64*(block+t.stampWords) + bucket*t.bucketSize
+}
+
+// load returns at least maxWidth bits of table, from that bit on.
+func load(table []byte, bit uint64) uint64 {
+	i := bit / 8
+	return binary.LittleEndian.Uint64(table[i:i+8:i+8]) >> (bit % 8)
+}
+
+// A slotSet has bit j for slot j of a bucket. For a spot, bits 4 to 7 are bucket b's.
+type slotSet uint64
+
+const allSlots slotSet = 1<<bucketSlots - 1
+
+func (s slotSet) first() uint64 { return uint64(bits.TrailingZeros64(uint64(s))) }
+
+// A lanes value lets a few operations compare all the fingerprints of one load
+// (Warren, Hacker's Delight, section 6-1).
+type lanes struct {
+	ones, tops uint64 // the lowest and highest bit of each fingerprint
+	gather     uint64 // a product with it has the highest bits side by side, from bit 60
+	count      uint64 // of fingerprints in a load
+}
+
+var lanesOf = func() (byWidth [64]lanes) {
+	for width := uint64(minWidth); width <= maxWidth; width++ {
+		n := lanes{count: 1}
+		if width <= 16 { // a bucket starts at a multiple of 4 bits, and of 8 if the width is even
+			n.count = 4
+		} else if width <= 29 {
+			n.count = 2
+		}
+		for i := range n.count {
+			top := (i+1)*width - 1
+			n.ones |= 1 << (i * width)
+			n.tops |= 1 << top
+			n.gather |= 1 << (60 + i - top)
+		}
+		byWidth[width] = n
+	}
+	return byWidth
+}()
+
+// zeros returns the lanes of x that are zero.
+func (n *lanes) zeros(x uint64) slotSet {
+	rest := n.tops - n.ones
+	return slotSet(n.tops &^ (x&rest + rest | x) * n.gather >> 60)
+}
+
+// scan returns the slots of a spot that hold its fingerprint, live or not, and those that are empty.
+func (t *table) scan(s *spot) (equal, empty slotSet) {
+	n := &lanesOf[t.width&63]
+	data := t.slab.Bytes()
+	a, b := t.start(s.block, s.a)+ticksBits, t.start(s.block, s.b)+ticksBits
+	want := s.fp * n.ones
+	for j := uint64(0); j < bucketSlots; j += n.count {
+		offset := j * uint64(t.width)
+		x, y := load(data, a+offset), load(data, b+offset)
+		equal |= (n.zeros(x^want) | n.zeros(y^want)<<bucketSlots) << j
+		empty |= (n.zeros(x) | n.zeros(y)<<bucketSlots) << j
+	}
+	return equal, empty
+}
+
+// emptySlots is the second half of scan, for one bucket.
+func (t *table) emptySlots(block, bucket uint64) (empty slotSet) {
+	n := &lanesOf[t.width&63]
+	first := t.start(block, bucket) + ticksBits
+	for j := uint64(0); j < bucketSlots; j += n.count {
+		empty |= n.zeros(load(t.slab.Bytes(), first+j*uint64(t.width))) << j
+	}
+	return empty
+}
+
+// A tickSet has bit t for the ticks that are t modulo 16.
+type tickSet uint16
+
+const allTicks tickSet = 1<<liveTicks - 1
+
+// expiredTicks returns those of the ticks that were live at then that are not live now.
+// Each new tick takes the place of the one that is equal to it modulo 16.
+func expiredTicks(then, now uint64) tickSet {
+	if now <= then {
+		return 0
+	}
+	passed := min(now-then, liveTicks)
+	return tickSet(bits.RotateLeft16(uint16(uint32(1)<<passed-1), int((then+1)%liveTicks)))
+}
+
+func (s tickSet) has(tick uint64) bool { return s>>(tick%liveTicks)&1 != 0 }
+
+// slotsIn returns the slots of a bucket whose ticks, given side by side, are in s.
+func (s tickSet) slotsIn(ticks uint64) slotSet {
+	set := slotSet(s)
+	return set>>(ticks&15)&1 | set>>(ticks>>4&15)&1<<1 | set>>(ticks>>8&15)&1<<2 | set>>(ticks>>12&15)&1<<3
+}
+
+// stampAt returns the word that holds the stamp of a bucket's page.
+func stampAt(block, bucket uint64) int { return int(block + bucket/pageBuckets) }
+
+// expiredSlots returns the slots of a bucket whose entries have expired. Empty ones may be among them.
+func (t *table) expiredSlots(block, bucket, now uint64) slotSet {
+	stamp := t.slab.Words()[stampAt(block, bucket)]
+	if stamp >= now {
+		return 0
+	}
+	return expiredTicks(stamp, now).slotsIn(load(t.slab.Bytes(), t.start(block, bucket)))
+}
+
+// survey returns the slots of a spot that hold a live entry for it, and those that an add may take.
+func (t *table) survey(s *spot, now uint64) (live, free slotSet) {
+	equal, empty := t.scan(s)
+	words := t.slab.Words()
+	if words[stampAt(s.block, s.a)] == now && words[stampAt(s.block, s.b)] == now {
+		return equal, empty
+	}
+	expired := t.expiredSlots(s.block, s.a, now) | t.expiredSlots(s.block, s.b, now)<<bucketSlots
+	return equal &^ expired, empty | expired
+}
+
+// has reports whether a spot has a live entry. It reads a stamp only if a fingerprint matches.
+func (t *table) has(s *spot, now uint64) bool {
+	equal, _ := t.scan(s)
+	for ; equal != 0; equal &= equal - 1 {
+		at := s.slot(equal.first())
+		if t.expiredSlots(at.block, at.bucket, now)>>at.index&1 == 0 {
+			return true
+		}
+	}
+	return false
+}
+
+// A slot is the place of one entry.
+type slot struct{ block, bucket, index uint64 }
+
+// slot returns the slot that has bit i in the spot's slotSets.
+func (s *spot) slot(i uint64) slot {
+	inB := -(i / bucketSlots) // a mask, since the processor could not predict a branch
+	return slot{s.block, s.a ^ (s.a^s.b)&inB, i % bucketSlots}
+}
+
+func (t *table) fingerprintAt(at slot) uint64 {
+	bit := t.start(at.block, at.bucket) + ticksBits + at.index*uint64(t.width)
+	return load(t.slab.Bytes(), bit) & t.fingerprints()
+}
+
+// tickAt returns an entry's tick modulo 16.
+func (t *table) tickAt(at slot) uint64 {
+	return load(t.slab.Bytes(), t.start(at.block, at.bucket)+at.index*tickBits) % liveTicks
+}
+
+// fetch locates hashes, and starts to load both buckets of each. Asking for both
+// ends of every bucket costs less than a branch for those that span two cache lines.
+func (t *table) fetch(hashes []uint64, spots []spot) {
+	spots = spots[:len(hashes)]
+	for i, h := range hashes {
+		spots[i] = t.locate(h)
+	}
+	words := t.slab.Words()
+	if len(words) <= cachedWords {
+		return
+	}
+	last := t.bucketSize + 48 // about where the last load of a bucket ends
+	var ends [4 * slab.Burst]int
+	for ; len(spots) > 0; spots = spots[min(slab.Burst, len(spots)):] {
+		n := min(slab.Burst, len(spots))
+		for i := range n {
+			s := &spots[i]
+			a, b := t.start(s.block, s.a), t.start(s.block, s.b)
+			e := (*[4]int)(ends[4*i:])
+			e[0], e[1], e[2], e[3] = int(a/64), int(b/64), int((a+last)/64), int((b+last)/64)
+		}
+		slab.PrefetchAll(words, ends[:4*n])
+	}
+}
+
+func (t *table) prefetch(block, bucket uint64) {
+	slab.Prefetch(&t.slab.Words()[t.start(block, bucket)/64])
+}
