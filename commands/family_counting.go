@@ -83,6 +83,10 @@ func (o *countingOptions) parseShared(name, arg []byte) (known bool, _ error) {
 	return true, errors.New("KIND must be CUCKOO or BLOOM")
 }
 
+// maxUnreserved is the default of cf-initial-size. Whoever raises that setting expects
+// large filters, and has reserved their memory as much as with a capacity in a command.
+const maxUnreserved = 1024
+
 // create takes each setting from the options, else the template, else the server's defaults.
 func (o *countingOptions) create(c *Runner, key []byte, t config.Template) (*store.Entry, filter.Counting, error) {
 	cfg := c.engine.host.Config()
@@ -95,6 +99,7 @@ func (o *countingOptions) create(c *Runner, key []byte, t config.Template) (*sto
 	if n := o.expansion.or(cfg.CFExpansion); n > 0 && s.Kind == counting.Cuckoo {
 		s.Expansion = 1 << bits.Len32(n-1)
 	}
+	s.StartSmall = !o.capacity.given && t.Capacity == 0 && s.Capacity <= maxUnreserved
 	f, err := counting.New(s, c.tx.Pool())
 	if err != nil {
 		return nil, nil, err

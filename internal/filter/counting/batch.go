@@ -52,6 +52,10 @@ func markOthers(newest, staged *layer, hashes, hits []uint64) {
 
 // Contains implements filter.Filter.
 func (f *cuckoo) Contains(items [][]byte, found []bool, _ filter.Clock) {
+	if f.newest.listed {
+		f.containsListed(items, found)
+		return
+	}
 	if len(items) == 1 {
 		found[0] = f.has(value.Hash(items[0], f.seed))
 		return
@@ -73,6 +77,9 @@ func (f *cuckoo) Add(items [][]byte, e *value.Edit) (int, error) { return f.AddN
 
 // AddNew implements filter.Filter. Without added, it adds old items too.
 func (f *cuckoo) AddNew(items [][]byte, added []bool, _ filter.Clock, e *value.Edit) (int, error) {
+	if f.newest.listed {
+		return f.addListed(items, added, e)
+	}
 	j := journal{Edit: e}
 	if len(items) == 1 {
 		if err := f.addOne(value.Hash(items[0], f.seed), added, &j); err != nil {
@@ -135,6 +142,10 @@ func (f *cuckoo) addGroup(b *batch, items [][]byte, added []bool, j *journal) (i
 // Delete implements filter.Counting.
 func (f *cuckoo) Delete(items [][]byte, deleted []bool, e *value.Edit) {
 	j := journal{Edit: e}
+	if f.newest.listed {
+		f.deleteListed(items, deleted, &j)
+		return
+	}
 	var hashes [group]uint64
 	for len(items) > 0 {
 		n := min(group, len(items))

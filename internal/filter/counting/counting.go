@@ -27,16 +27,20 @@ import (
 	"winnow/internal/wire"
 )
 
-// The layouts. A counting Bloom filter is of BloomOverflowType while it has an overflow table.
+// The layouts. A counting Bloom filter is of BloomOverflowType while it has an
+// overflow table, and a cuckoo filter of ListedType until it takes its buckets.
 var (
 	CuckooType = &value.Type{ID: value.CuckooID, Name: filter.CountingName, Decode: decodeCuckoo}
 	BloomType  = &value.Type{ID: value.CountingBloomID, Name: filter.CountingName, Decode: decodeBloom}
 
+	ListedType        = &value.Type{ID: value.ListedCuckooID, Name: filter.CountingName, Decode: decodeListed}
 	BloomOverflowType = &value.Type{ID: value.CountingBloomOverflowID, Name: filter.CountingName, Decode: decodeBloomOverflow}
 )
 
 // Types returns every layout of this package.
-func Types() []*value.Type { return []*value.Type{CuckooType, BloomType, BloomOverflowType} }
+func Types() []*value.Type {
+	return []*value.Type{CuckooType, BloomType, BloomOverflowType, ListedType}
+}
 
 // A Kind chooses a layout.
 type Kind uint8
@@ -53,6 +57,8 @@ type Settings struct {
 	Capacity uint64
 	Error    float64
 	Seed     uint64
+	// StartSmall lets a cuckoo filter list its first few items, and take the memory for its capacity only later.
+	StartSmall bool
 	// A cuckoo filter doubles when it is full, unless Expansion is 0. Beyond
 	// that, these three are only echoed by Summary and Details.
 	Expansion, BucketSize, MaxIterations uint32
@@ -89,10 +95,14 @@ func New(s Settings, pool *slab.Pool) (filter.Counting, error) {
 	if err != nil {
 		return nil, err
 	}
-	return p.build(common{
+	c := common{
 		capacity: s.Capacity, rate: s.Error, seed: s.Seed,
 		expansion: s.Expansion, bucketSize: s.BucketSize, maxIterations: s.MaxIterations,
-	}, pool)
+	}
+	if first, ok := p.(shape); ok && s.StartSmall && s.Capacity >= minListedCapacity {
+		return first.buildListed(c, pool)
+	}
+	return p.build(c, pool)
 }
 
 // Bytes returns the size of the table that New would take.

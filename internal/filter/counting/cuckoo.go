@@ -55,6 +55,9 @@ func (f *cuckoo) has(h uint64) bool {
 // Count implements filter.Counting.
 func (f *cuckoo) Count(item []byte) uint64 {
 	h := value.Hash(item, f.seed)
+	if f.newest.listed {
+		return f.countListed(h)
+	}
 	count := f.overflow.count(h)
 	for l := f.newest; l != nil; l = l.older {
 		count = plus(count, uint64(l.copies(l.locate(h))))
@@ -174,6 +177,9 @@ func (f *cuckoo) Details() filter.Details { return f.details(f.layerAt(0).bucket
 
 // ErrorNow implements filter.Filter.
 func (f *cuckoo) ErrorNow(filter.Clock) float64 {
+	if f.newest.listed {
+		return hashFloor(f.newest.count)
+	}
 	var rate float64
 	for l := f.newest; l != nil; l = l.older {
 		rate += l.rate(l.count) * l.distinctShare()

@@ -29,11 +29,19 @@ func (s shape) build(c common, pool *slab.Pool) (filter.Counting, error) {
 // Cleared implements filter.Filter.
 func (f *cuckoo) Cleared(pool *slab.Pool) (value.Value, error) {
 	first := f.layerAt(0)
+	if first.listed {
+		return first.buildListed(f.fresh(), pool)
+	}
 	return shape{buckets: first.buckets, width: first.width}.build(f.fresh(), pool)
 }
 
 // Type implements value.Value.
-func (f *cuckoo) Type() *value.Type { return CuckooType }
+func (f *cuckoo) Type() *value.Type {
+	if f.newest.listed {
+		return ListedType
+	}
+	return CuckooType
+}
 
 // Overhead implements value.Value.
 func (f *cuckoo) Overhead() int64 {
@@ -54,6 +62,9 @@ func (f *cuckoo) AppendTables(dst []*slab.Slab) []*slab.Slab {
 //	for each layer, oldest first: fingerprint width, slots in use, entries spilled
 //	the overflow table's fields
 func (f *cuckoo) AppendHeader(dst []byte) []byte {
+	if f.newest.listed {
+		return f.appendListedHeader(dst)
+	}
 	dst = appendUints(f.appendTo(dst), f.layerAt(0).buckets, uint64(f.newest.level+1))
 	for level := range f.newest.level + 1 {
 		l := f.layerAt(level)

@@ -28,8 +28,9 @@ type shape struct {
 	level   uint8
 	width   uint8 // bits in a fingerprint
 	extra   uint8 // how many more than in layer 0
+	// The next two are here, rather than in layer, to fill the padding.
+	listed bool // the table is a list of hashes, and has no buckets yet
 	// spilled is how many overflow entries count against the layer's capacity.
-	// It is here, rather than in layer, to fill the padding.
 	spilled uint32
 }
 
@@ -199,6 +200,10 @@ func (l *layer) locateAll(hashes []uint64, spots []spot) {
 
 // Prefetch implements filter.Prefetcher.
 func (f *cuckoo) Prefetch(item []byte) {
+	if f.newest.listed {
+		slab.Prefetch(&f.newest.table.Words()[0])
+		return
+	}
 	s := f.newest.locate(value.Hash(item, f.seed))
 	f.newest.prefetch(s.a)
 	f.newest.prefetch(s.b)

@@ -10,7 +10,7 @@ import (
 
 // A log is a series of entries, each starting with one of these bytes. A run
 // goes on with a layer (byte), a count from 1 to 255 (byte) and that many hashes
-// (words). A counting Bloom filter logs all but opGrow, always with layer 0.
+// (words). A counting Bloom filter logs all but opGrow and opOutgrow, always with layer 0.
 const (
 	opAdd      = 1 // run: place each in the layer
 	opDelete   = 2 // run, with layer 0: delete one copy of each
@@ -18,6 +18,7 @@ const (
 	opSpill    = 4 // run: count each in the overflow table, new entries against the layer
 	opGrow     = 5 // buckets, fingerprint width (varints): add a layer
 	opOverflow = 6 // size (varint), salt (word): rebuild the overflow table
+	opOutgrow  = 7 // nothing follows: double the list of a listed filter, or replace the longest by empty buckets
 )
 
 // A journal appends the entries of one call to an Edit's log.
@@ -63,6 +64,10 @@ func (f *cuckoo) Apply(log []byte, pool *slab.Pool) (err error) {
 	r := wire.NewReader(log)
 	for r.Len() > 0 && err == nil {
 		op := r.Byte()
+		if f.newest.listed {
+			err = f.applyListed(op, r, pool)
+			continue
+		}
 		switch op {
 		case opAdd, opDelete, opSpill:
 			f.applyRun(op, r)
