@@ -57,8 +57,12 @@ func (t *table) setBits(bit, mask, x uint64) {
 func (t *table) clearExpired(block, page, now uint64) {
 	first := page * pageBuckets
 	stamp := stampAt(block, first)
-	expired := expiredTicks(t.slab.Words()[stamp], now)
+	written := t.slab.Words()[stamp]
 	t.slab.Set(stamp, now)
+	if written == 0 {
+		return // the page is empty, and reading it would only wait for memory
+	}
+	expired := expiredTicks(written, now)
 	from, to := t.start(block, first), t.start(block, min(first+pageBuckets, t.buckets))
 	if expired == allTicks {
 		for i := from / 64; i < (to+63)/64; i++ { // a page starts at a word

@@ -16,6 +16,8 @@ const (
 	pageBuckets = 128
 	// cachedWords is the size up to which a table is not worth prefetching.
 	cachedWords = 1 << 12
+	// cachedStampsWords is the same for its stamps, which are under a hundredth of it.
+	cachedStampsWords = 1 << 20
 )
 
 // A table is a cuckoo table whose entries expire.
@@ -253,6 +255,13 @@ func (t *table) fetch(hashes []uint64, spots []spot) {
 			e[0], e[1], e[2], e[3] = int(a/64), int(b/64), int((a+last)/64), int((b+last)/64)
 		}
 		slab.PrefetchAll(words, ends[:4*n])
+		if len(words) > cachedStampsWords {
+			for i := range n {
+				s := &spots[i]
+				ends[2*i], ends[2*i+1] = stampAt(s.block, s.a), stampAt(s.block, s.b)
+			}
+			slab.PrefetchAll(words, ends[:2*n])
+		}
 	}
 }
 

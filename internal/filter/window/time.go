@@ -47,9 +47,10 @@ func (f *Filter) startOf(tick uint64) int64 {
 func (f *Filter) readingTick(clock filter.Clock) uint64 { return max(f.tick, f.tickAt(clock.Now())) }
 
 // latestTick returns the latest tick that any part of the filter has seen. That
-// is f.tick, unless a dump read the tables later than the header.
+// is f.tick, unless a dump read the tables later than the header. It is never 0,
+// so that a stamp of 0 can mark a page that has never been written.
 func (f *Filter) latestTick() uint64 {
-	latest := f.tick
+	latest := max(f.tick, 1)
 	for t := &f.first; t != nil; t = t.next {
 		if tick := t.countedTick(); tick > latest {
 			latest = min(tick, f.maxTick())
@@ -78,7 +79,7 @@ func (f *Filter) Advance(now int64, e *value.Edit) error {
 func (f *Filter) advance(now int64, e *value.Edit) {
 	origin := f.origin
 	tick := f.tickAt(now)
-	if latest := f.latestTick(); tick < latest || now < origin {
+	if latest := f.latestTick(); tick < latest {
 		tick = latest
 		origin = now - f.startOf(latest)
 	}
