@@ -378,8 +378,8 @@ func TestHalfLoadedFiltersWaitAcrossRestarts(t *testing.T) {
 		k, file := readDumpFile(t, nil, name)
 		files[k] = file
 	}
-	for _, kind := range []string{"bf-window", "cf-counting-bloom"} {
-		k := reserveOwnKind(t, s.Client(3), kind, 8_000_000) // more than one step reads
+	for kind, capacity := range map[string]int{"bf-window": 18_000_000, "cf-counting-bloom": 8_000_000} {
+		k := reserveOwnKind(t, s.Client(3), kind, capacity) // more than one step reads
 		if err := k.add(0, 3000); err != nil {
 			t.Fatal(err)
 		}

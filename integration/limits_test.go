@@ -103,7 +103,7 @@ func TestMaxMemoryRefusesBeforeItAllocates(t *testing.T) {
 	c.Expect(":1", "BF.ADD", "k", "x")
 	used, peak := c.infoNumber("used_memory"), peakResident(s)
 	for _, command := range []string{
-		"BF.RESERVE new 0.01 1000000", "BF.RESERVE new 0.01 5000000000", "BF.RESERVE new 0.01 200000 WINDOW 60",
+		"BF.RESERVE new 0.01 1000000", "BF.RESERVE new 0.01 5000000000", "BF.RESERVE new 0.01 450000 WINDOW 60",
 		"BF.INSERT new CAPACITY 5000000000 ITEMS x", "CF.RESERVE new 5000000000", "CF.RESERVE new 1000000 KIND BLOOM",
 		"CF.INSERTNX new CAPACITY 1000000 ITEMS x", "COPY k new", "BF.MERGE new k", "RENAME k " + strings.Repeat("n", mebibyte),
 	} {

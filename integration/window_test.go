@@ -4,7 +4,7 @@ import "testing"
 
 func TestKeepAndIdleExpiryWorkByTheRealClock(t *testing.T) {
 	t.Parallel()
-	s := startServer(t, "--templates", `[{prefix: "u:", window: 200ms, expire: idle}]`)
+	s := startServer(t, "--config", fileHolding(t, "config.yaml", `templates: [{prefix: "u:", window: 200ms, expire: idle}]`))
 	c := s.Dial(2)
 	c.Expect(":1", "BF.ADD", "u:1", "x")
 	c.awaitInfo("expired_keys", 1, 1)
