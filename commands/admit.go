@@ -1,5 +1,7 @@
 package commands
 
+import "winnow/internal/vfs"
+
 // This file decides whether a command may run. It is the only place that does,
 // and every way of running a command comes through it before any lock is taken:
 //
@@ -42,10 +44,19 @@ func (c *Runner) admitCommand(cmd *command) error {
 		return errNoMulti
 	case cmd.is(writes):
 		if err := host.WriteError(); err != nil {
-			return errMisconf(err)
+			return refuseWrite(cmd, err)
 		}
 	}
 	return nil
+}
+
+// refuseWrite returns the refusal for a log that cannot be written. It lets deletes
+// through on a full disk, which could otherwise never be made to hold the data again.
+func refuseWrite(cmd *command, cause error) error {
+	if cmd.is(onlyDeletes) && vfs.IsFull(cause) {
+		return nil
+	}
+	return errMisconf(cause)
 }
 
 // admitKeys returns the first refusal of any key in args.

@@ -69,6 +69,7 @@ type flags uint16
 const (
 	reads        flags = 1 << iota // reads its keys
 	writes                         // may change them
+	onlyDeletes                    // may run on a full disk, as a way to make room
 	grows                          // may take memory
 	locksAll                       // needs every lock
 	scans                          // takes read locks itself, unless a transaction holds them all

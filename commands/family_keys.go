@@ -14,8 +14,8 @@ import (
 func keysFamily() family {
 	const keys, when = "key [key ...]", " [NX|XX|GT|LT]"
 	return family{title: "Keys", group: "generic", commands: []command{
-		{name: "del", arity: -2, flags: writes, keys: allKeys, run: del, syntax: keys, summary: "Deletes keys."},
-		{name: "unlink", arity: -2, flags: writes, keys: allKeys, run: del, syntax: keys, summary: "Deletes keys, as DEL does."},
+		{name: "del", arity: -2, flags: writes | onlyDeletes, keys: allKeys, run: del, syntax: keys, summary: "Deletes keys."},
+		{name: "unlink", arity: -2, flags: writes | onlyDeletes, keys: allKeys, run: del, syntax: keys, summary: "Deletes keys, as DEL does."},
 		{name: "exists", arity: -2, flags: reads, keys: allKeys, run: exists, syntax: keys, summary: "Counts the keys that exist."},
 		{name: "touch", arity: -2, flags: reads, keys: allKeys, run: exists, syntax: keys, summary: "Counts the keys that exist, as EXISTS does."},
 		{name: "type", arity: 2, flags: reads, keys: oneKey, run: keyType, syntax: "key", summary: "Names the type of a key."},
@@ -30,8 +30,8 @@ func keysFamily() family {
 			summary: "Lists keys a few at a time."},
 		{name: "randomkey", arity: 1, flags: reads | scans, run: randomKey, summary: "Names a key at random."},
 		{name: "dbsize", arity: 1, flags: reads | locksAll, run: dbSize, summary: "Counts the keys of the database."},
-		{name: "flushdb", arity: -1, flags: writes | locksAll, run: flushDB, syntax: "[ASYNC|SYNC]", summary: "Deletes every key of the database."},
-		{name: "flushall", arity: -1, flags: writes | locksAll, run: flushAll, syntax: "[ASYNC|SYNC]", summary: "Deletes every key of every database."},
+		{name: "flushdb", arity: -1, flags: writes | onlyDeletes | locksAll, run: flushDB, syntax: "[ASYNC|SYNC]", summary: "Deletes every key of the database."},
+		{name: "flushall", arity: -1, flags: writes | onlyDeletes | locksAll, run: flushAll, syntax: "[ASYNC|SYNC]", summary: "Deletes every key of every database."},
 
 		{name: "expire", arity: -3, flags: writes, keys: oneKey, run: inSeconds.expire, syntax: "key seconds" + when,
 			summary: "Sets a key's deadline, in seconds from now."},

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"winnow/internal/datafile"
 	"winnow/internal/value"
 	"winnow/internal/vfs"
 	"winnow/store"
@@ -26,7 +27,7 @@ func Check(path string, types []*value.Type, repair bool, out io.Writer) error {
 func check(dir vfs.Dir, types []*value.Type, repair bool, out io.Writer) error {
 	err := withRecovery(dir, types, func(rc *recovery) error { return rc.verify(out) })
 	switch {
-	case asDamage(err) == nil:
+	case datafile.AsDamage(err) == nil:
 		return err
 	case !repair:
 		return fmt.Errorf("%w; 'winnow check --repair %s' keeps what can be kept", err, dir.Path(""))
@@ -54,11 +55,11 @@ func (rc *recovery) verify(out io.Writer) error {
 		fmt.Fprintf(out, "%s has a torn end, as a crash leaves: the next start cuts %d bytes from byte %d on\n", t.path, t.bytes, t.offset)
 	}
 	snapshot := "no snapshot"
-	if slices.Contains(rc.names, snapshotName) {
+	if slices.Contains(rc.names, datafile.SnapshotName) {
 		snapshot = "a snapshot"
 	} else if len(rc.logs) == 0 {
 		fmt.Fprintf(out, "%s holds no snapshot and no log: a server would start empty\n", rc.dir.Path(""))
 	}
-	_, err := fmt.Fprintf(out, "OK: %d keys, from %s and %d bytes of log\n", countKeys(rc.store), snapshot, rc.position-rc.base)
+	_, err := fmt.Fprintf(out, "OK: %d keys, from %s and %d bytes of log\n", uint64(rc.store.Stats().KeyCount()), snapshot, rc.position-rc.snapshotPosition)
 	return err
 }

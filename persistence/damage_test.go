@@ -15,6 +15,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"winnow/internal/config"
+	"winnow/internal/datafile"
 	"winnow/internal/filter/bloom"
 	"winnow/internal/value"
 	"winnow/internal/vfs/vfstest"
@@ -72,7 +73,7 @@ func (l *loaded) keys() string {
 	return strings.Join(keys, " ")
 }
 
-var log2, log3 = logName(2), logName(3)
+var log2, log3 = logs.Name(2), logs.Name(3)
 
 // sampleDisk has a and b in the snapshot, c and d in log 2, and e, f and g in
 // log 3. Log 2 opens with a frame that only tells of a sync. The log is synced up
@@ -88,7 +89,7 @@ func sampleDisk(t *testing.T) *vfstest.Disk {
 	disk = disk.Killed()
 	l = mustLoad(t, disk)
 	l.create(t, "e", 4)
-	noError(t, l.log.sync(l.log.state().tail))
+	noError(t, l.log.sync(l.log.state().appended))
 	l.create(t, "f", 4)
 	l.create(t, "g", 4)
 	return disk.Killed()
@@ -96,9 +97,9 @@ func sampleDisk(t *testing.T) *vfstest.Disk {
 
 // frameAt returns where a file's n-th frame starts.
 func frameAt(file []byte, n int) int {
-	at := fileHeaderSize
+	at := datafile.HeaderSize
 	for _, f := range unseal(file)[:n] {
-		at += frameHeaderSize + len(f.payload)
+		at += datafile.FrameHeaderSize + len(f.payload)
 	}
 	return at
 }
@@ -114,7 +115,7 @@ func cutAt(name string, frame, offset int) func(files) {
 func laterVersion(name string) func(files) {
 	return func(f files) {
 		f[name][8]++
-		le.PutUint32(f[name][32:], crc32.Checksum(f[name][:32], castagnoli))
+		le.PutUint32(f[name][32:], crc32.Checksum(f[name][:32], crc32.MakeTable(crc32.Castagnoli)))
 	}
 }
 
@@ -188,11 +189,11 @@ func TestDamageStopsTheStartAndCanBeRepaired(t *testing.T) {
 		"swapped logs":           {func(f files) { f[log2], f[log3] = f[log3], f[log2] }, log2, "a b", `the later changes to key "c"`},
 		"a log's header":         {func(f files) { clear(f[log3][:20]) }, log3, "a b c d", anyKey},
 		"an empty log file":      {func(f files) { f[log3] = nil }, log3, "a b c d", anyKey},
-		"a missing snapshot":     {func(f files) { delete(f, snapshotName) }, log2, "c d e f g", "every key created before " + log2},
-		"an empty snapshot":      {func(f files) { f[snapshotName] = nil }, snapshotName, "c d e f g", "every key in the snapshot"},
-		"a snapshot's table":     {func(f files) { f[snapshotName][1000]++ }, snapshotName, "a c d e f g", `key "b"`},
-		"a snapshot's end":       {func(f files) { f[snapshotName] = f[snapshotName][:len(f[snapshotName])-32] }, snapshotName, "a b c d e f g", "any keys in the missing end"},
-		"bytes after a snapshot": {func(f files) { f[snapshotName] = append(f[snapshotName], 0) }, snapshotName, "a b c d e f g", ""},
+		"a missing snapshot":     {func(f files) { delete(f, datafile.SnapshotName) }, log2, "c d e f g", "every key created before " + log2},
+		"an empty snapshot":      {func(f files) { f[datafile.SnapshotName] = nil }, datafile.SnapshotName, "c d e f g", "every key in the snapshot"},
+		"a snapshot's table":     {func(f files) { f[datafile.SnapshotName][1000]++ }, datafile.SnapshotName, "a c d e f g", `key "b"`},
+		"a snapshot's end":       {func(f files) { f[datafile.SnapshotName] = f[datafile.SnapshotName][:len(f[datafile.SnapshotName])-32] }, datafile.SnapshotName, "a b c d e f g", "any keys in the missing end"},
+		"bytes after a snapshot": {func(f files) { f[datafile.SnapshotName] = append(f[datafile.SnapshotName], 0) }, datafile.SnapshotName, "a b c d e f g", ""},
 	} {
 		t.Run(name, func(t *testing.T) {
 			disk := damaged(t, tc.damage)
@@ -219,9 +220,9 @@ func TestHoleSinceTheMachineStartedIsDamage(t *testing.T) {
 
 func TestWrongBitIsNoticedWhereverItFalls(t *testing.T) {
 	sample := sampleDisk(t).Files()
-	for name, end := range map[string]int{snapshotName: len(sample[snapshotName]), log2: len(sample[log2]), log3: frameAt(sample[log3], 1)} {
-		for at := 0; at < end; at += 1 + min(at/fileHeaderSize, 2) {
-			if name == snapshotName && at > 400 && at < end-100 {
+	for name, end := range map[string]int{datafile.SnapshotName: len(sample[datafile.SnapshotName]), log2: len(sample[log2]), log3: frameAt(sample[log3], 1)} {
+		for at := 0; at < end; at += 1 + min(at/datafile.HeaderSize, 2) {
+			if name == datafile.SnapshotName && at > 400 && at < end-100 {
 				at = end - 100 // the middle of a table is all alike
 			}
 			f := maps.Clone(sample)
@@ -230,7 +231,7 @@ func TestWrongBitIsNoticedWhereverItFalls(t *testing.T) {
 			disk := vfstest.With(f)
 			requireRefusal(t, disk, testTypes, name)
 			report := repair(t, disk)
-			if keys := mustLoad(t, disk).keys(); len(keys) < len("a b c d e f g") && (!strings.Contains(report, "lost: ") || at < fileHeaderSize) {
+			if keys := mustLoad(t, disk).keys(); len(keys) < len("a b c d e f g") && (!strings.Contains(report, "lost: ") || at < datafile.HeaderSize) {
 				t.Fatalf("byte %d of %s: the repair keeps %q, and says:\n%s", at, name, keys, report)
 			}
 		}
@@ -243,9 +244,9 @@ func TestDataOfALaterVersionIsNotRepairedAway(t *testing.T) {
 		types  []*value.Type
 		file   string
 	}{
-		"snapshot":     {laterVersion(snapshotName), testTypes, snapshotName},
+		"snapshot":     {laterVersion(datafile.SnapshotName), testTypes, datafile.SnapshotName},
 		"log":          {laterVersion(log3), testTypes, log3},
-		"type":         {func(files) {}, nil, snapshotName},
+		"type":         {func(files) {}, nil, datafile.SnapshotName},
 		"after damage": {func(f files) { flipIn(log2, 1, 40)(f); laterVersion(log3)(f) }, testTypes, log3},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -305,12 +306,14 @@ func TestStartOnADiskThatCannotBeWrittenServesReads(t *testing.T) {
 }
 
 func TestRestartsLeaveNoTrailOfFiles(t *testing.T) {
-	disk := damaged(t, func(f files) { f[snapshotName+tempSuffix], f[logName(1)], f["notes.txt"] = nil, nil, nil })
+	disk := damaged(t, func(f files) {
+		f[datafile.SnapshotName+datafile.TempSuffix], f[logs.Name(1)], f["notes.txt"] = nil, nil, nil
+	})
 	for range 3 {
 		disk = disk.Killed()
 		mustLoad(t, disk)
 	}
-	if names, _ := disk.List(); !slices.Equal(names, []string{log2, log3, logName(4), "notes.txt", snapshotName}) {
+	if names, _ := disk.List(); !slices.Equal(names, []string{log2, log3, logs.Name(4), "notes.txt", datafile.SnapshotName}) {
 		t.Fatal(names)
 	}
 }

@@ -1,6 +1,7 @@
 package persistence
 
 import (
+	"encoding/binary"
 	"io"
 	"os"
 	"testing"
@@ -8,6 +9,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"winnow/commands"
+	"winnow/internal/datafile"
 	"winnow/internal/slab"
 	"winnow/internal/value"
 	"winnow/internal/vfs/vfstest"
@@ -17,34 +19,37 @@ import (
 
 // The fuzzers' input is frames without checksums, which they then seal:
 //
-//	a | b | length | payload      three varints, and bytes
+//	label | length | payload      three varints, and bytes
 //
 // Their other input flips a byte of the sealed file, or cuts it short.
 
 const fixture = "../integration/testdata/format-1/"
 
+var le = binary.LittleEndian
+
 type looseFrame struct {
-	a, b    uint64
+	label datafile.Label
 	payload []byte
 }
 
 func (f looseFrame) appendTo(dst []byte) []byte {
-	return wire.AppendBytes(wire.AppendUint(wire.AppendUint(dst, f.a), f.b), f.payload)
+	return wire.AppendBytes(wire.AppendUint(wire.AppendUint(dst, f.label[0]), f.label[1]), f.payload)
 }
 
 func looseFrames(input []byte) (frames []looseFrame) {
 	for r := wire.NewReader(input); r.Len() > 0; {
-		a, b, length := r.Uint(), r.Uint(), r.Uint()
-		frames = append(frames, looseFrame{a, b, r.Take(int(min(length, uint64(r.Len()))))})
+		label := datafile.Label{r.Uint(), r.Uint()}
+		length := r.Uint()
+		frames = append(frames, looseFrame{label, r.Take(int(min(length, uint64(r.Len()))))})
 	}
 	return frames
 }
 
-func seal(h fileHeader, frames []looseFrame) []byte {
-	file := h.bytes()
+func seal(h datafile.Header, frames []looseFrame) []byte {
+	file := h.Bytes()
 	for _, f := range frames {
-		var header [frameHeaderSize]byte
-		putFrameHeader(header[:], f.a, f.b, f.payload, h.salt, int64(len(file)))
+		var header [datafile.FrameHeaderSize]byte
+		datafile.PutFrameHeader(header[:], f.label, f.payload, h.Salt, int64(len(file)))
 		file = append(append(file, header[:]...), f.payload...)
 	}
 	return file
@@ -52,9 +57,11 @@ func seal(h fileHeader, frames []looseFrame) []byte {
 
 // unseal returns the frames of a sound file.
 func unseal(file []byte) (frames []looseFrame) {
-	for rest := file[fileHeaderSize:]; len(rest) > 0; {
-		end := frameHeaderSize + le.Uint64(rest)
-		frames, rest = append(frames, looseFrame{le.Uint64(rest[8:]), le.Uint64(rest[16:]), rest[frameHeaderSize:end]}), rest[end:]
+	for rest := file[datafile.HeaderSize:]; len(rest) > 0; {
+		end := datafile.FrameHeaderSize + le.Uint64(rest)
+		label := datafile.Label{le.Uint64(rest[8:]), le.Uint64(rest[16:])}
+		frames = append(frames, looseFrame{label, rest[datafile.FrameHeaderSize:end]})
+		rest = rest[end:]
 	}
 	return frames
 }
@@ -99,7 +106,7 @@ func onBoundedStore(t *testing.T, disk *vfstest.Disk, run func(*recovery) error)
 		t.Fatal(err)
 	}
 	err = run(rc)
-	keys = countKeys(s)
+	keys = uint64(s.Stats().KeyCount())
 	s.Close()
 	if s.Stats().Used != 0 {
 		t.Fatalf("%d bytes are still counted", s.Stats().Used)
@@ -113,30 +120,31 @@ func fuzzFile(t *testing.T, name string, file []byte) {
 	keys, err := onBoundedStore(t, disk, func(rc *recovery) error {
 		err := rc.verify(io.Discard)
 		if err == nil {
-			k := &Keeper{dir: disk, store: rc.store, logger: zerolog.Nop(), log: newWriteLog(0), number: 1}
+			k := New(disk, rc.store, nil, zerolog.Nop())
+			k.number = 1
 			_, err = k.writeSnapshot(false)
 		}
 		return err
 	})
-	if asDamage(err) != nil {
+	if datafile.AsDamage(err) != nil {
 		keys, err = onBoundedStore(t, disk, func(rc *recovery) error { return newSalvage(rc, io.Discard).run() })
 	}
 	if err != nil {
 		return // it is too large, or of a later version
 	}
 	again, err := onBoundedStore(t, disk, func(rc *recovery) error { return rc.verify(io.Discard) })
-	if asDamage(err) != nil || err == nil && again != keys {
+	if datafile.AsDamage(err) != nil || err == nil && again != keys {
 		t.Fatalf("%d keys were saved, and %d load: %v", keys, again, err)
 	}
 }
 
 func FuzzSnapshot(f *testing.F) {
-	end := looseFrame{a: frameEnd, b: 1}
+	end := looseFrame{label: datafile.Label{datafile.EndFrame, 1}}
 	var records, chunks []looseFrame
-	for _, frame := range fixtureFrames(f, snapshotName) {
-		if frame.a == frameRecords {
+	for _, frame := range fixtureFrames(f, datafile.SnapshotName) {
+		if frame.label[0] == datafile.RecordsFrame {
 			records = append(records, frame)
-		} else if frame.a != frameEnd {
+		} else if frame.label[0] != datafile.EndFrame {
 			frame.payload = frame.payload[:min(len(frame.payload), 32)]
 			chunks = append(chunks, frame)
 		}
@@ -144,7 +152,7 @@ func FuzzSnapshot(f *testing.F) {
 	for i, frame := range records {
 		seed := frame.appendTo(nil)
 		for _, chunk := range chunks {
-			if le.Uint16(frame.payload[len(frame.payload)-2:]) == uint16(chunk.a)<<8|2 { // it ends by naming that table
+			if le.Uint16(frame.payload[len(frame.payload)-2:]) == uint16(chunk.label[0])<<8|2 { // it ends by naming that table
 				seed = chunk.appendTo(seed)
 			}
 		}
@@ -152,13 +160,13 @@ func FuzzSnapshot(f *testing.F) {
 		f.Add(end.appendTo(seed), int16(9*i-50))
 	}
 	f.Fuzz(func(t *testing.T, input []byte, at int16) {
-		fuzzFile(t, snapshotName, spoil(seal(fileHeader{magic: snapshotMagic, number: 1}, looseFrames(input)), at))
+		fuzzFile(t, datafile.SnapshotName, spoil(seal(datafile.Header{Version: datafile.LoneVersion, Magic: datafile.SnapshotMagic, Number: 1}, looseFrames(input)), at))
 	})
 }
 
-// FuzzLog takes a frame's a as its distance from the right position.
+// FuzzLog takes a frame's position as its distance from the right position.
 func FuzzLog(f *testing.F) {
-	frames := fixtureFrames(f, logName(2))
+	frames := fixtureFrames(f, logs.Name(2))
 	for i := range frames {
 		var seed []byte
 		for _, frame := range frames[i:min(i+4, len(frames))] {
@@ -170,9 +178,9 @@ func FuzzLog(f *testing.F) {
 	f.Fuzz(func(t *testing.T, input []byte, at int16) {
 		frames, position := looseFrames(input), uint64(0)
 		for i := range frames {
-			frames[i].a += position
+			frames[i].label[0] += position
 			position += uint64(len(frames[i].payload))
 		}
-		fuzzFile(t, logName(1), spoil(seal(fileHeader{magic: logMagic, number: 1}, frames), at))
+		fuzzFile(t, logs.Name(1), spoil(seal(datafile.Header{Version: datafile.LoneVersion, Magic: logMagic, Number: 1}, frames), at))
 	})
 }

@@ -1,45 +1,42 @@
 // Package persistence keeps a store's data in a directory: the newest snapshot,
 // and a log of the changes since. docs/persistence.md gives the formats.
 //
-// It serves the server and the command line. To run winnow from Go, use package server.
+// The comment on writeLog tells how a change becomes durable, and that on
+// Keeper.writeSnapshot how a snapshot replaces the log.
+//
+// It serves the server and the command line. To run winnow from Go, import package server.
 package persistence
 
 import (
+	"cmp"
 	"errors"
-	"fmt"
-	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
 
+	"winnow/internal/autosave"
 	"winnow/internal/config"
+	"winnow/internal/datafile"
+	"winnow/internal/periodic"
 	"winnow/internal/vfs"
 	"winnow/store"
 )
 
 // A Keeper looks after one directory for one store.
 type Keeper struct {
-	dir    vfs.Dir
-	store  *store.Store
-	config func() *config.Config
-	logger zerolog.Logger
-	log    *writeLog
+	dir     vfs.Dir
+	store   *store.Store
+	config  func() *config.Config
+	logger  zerolog.Logger
+	log     *writeLog
+	planner *autosave.Planner
 
-	saveMu  sync.Mutex // held for a whole snapshot; guards number
-	number  uint64     // the highest that a log or snapshot has had
-	logging atomic.Bool
+	saveMu  sync.Mutex  // held for a whole snapshot, and taken before any other lock
+	number  uint64      // the highest that a log or snapshot has had; guarded by saveMu
+	logging atomic.Bool // changes under saveMu
 
-	mu           sync.Mutex
-	status       Status
-	requested    bool      // BackgroundSave has been called, and its snapshot has not begun
-	savedChanges uint64    // the store's count at the last snapshot's cut
-	base         uint64    // the log's position there
-	failedAt     time.Time // when the last snapshot ended, if it failed
-
-	wake    chan struct{}
 	stop    chan struct{}
 	running sync.WaitGroup
 }
@@ -60,153 +57,56 @@ type Status struct {
 
 // New returns a Keeper, which owns dir from now on. It reads no data yet.
 func New(dir vfs.Dir, s *store.Store, settings func() *config.Config, logger zerolog.Logger) *Keeper {
-	return &Keeper{
-		dir: dir, store: s, config: settings, logger: logger, log: newWriteLog(0),
-		status: Status{LastSave: time.Now()}, wake: make(chan struct{}, 1), stop: make(chan struct{}),
+	k := &Keeper{dir: dir, store: s, config: settings, logger: logger, log: newWriteLog(0), stop: make(chan struct{})}
+	k.planner = autosave.New(dir, s, settings, logger, k.describeLog)
+	k.log.grew = k.planner.CheckRoom
+	return k
+}
+
+func (k *Keeper) describeLog() autosave.Log {
+	return autosave.Log{
+		Enabled: k.logging.Load(), Position: k.log.state().appended, DiskBytes: k.log.diskBytes.Load(),
+		WriteError: k.WriteError(), Broken: k.log.failure() != nil,
 	}
 }
 
-// Load fills the store from the directory, and starts the log. If it fails, it has changed no file.
-func (k *Keeper) Load() error {
-	rc, err := newRecovery(k.dir, k.store)
-	if err != nil {
-		return err
-	}
-	if err = refuseRedisData(k.dir, rc.names); err == nil {
-		err = rc.run()
-	}
-	rc.loader.Close()
-	if asDamage(err) != nil {
-		return fmt.Errorf("%w; restore a backup, or run 'winnow check --repair %s' to keep what can be kept", err, k.dir.Path(""))
-	} else if err != nil {
-		return err
-	}
-	if t := rc.torn; t != nil {
-		k.logger.Warn().Str("file", t.path).Int64("offset", t.offset).Int64("bytes", t.bytes).Msg("cutting a torn end off the log")
-	}
-	if k.config().AppendOnly && len(rc.logs) == 0 && slices.Contains(rc.names, snapshotName) {
-		k.logger.Warn().Str("file", k.dir.Path(logName(rc.first))).Msg("no log follows the snapshot: starting from the snapshot alone")
-	}
-	k.startLog(rc)
-	k.store.SetJournal(k.log)
-	return nil
+// Start begins the background work: syncing the log each second, and taking snapshots when they are due.
+func (k *Keeper) Start() {
+	k.running.Go(func() { periodic.Run(k.stop, time.Second, nil, k.syncLog) })
+	k.running.Go(func() { k.planner.Run(k.stop, k.Save) })
+	k.running.Go(k.watchRefusals)
 }
 
-func refuseRedisData(dir vfs.Dir, names []string) error {
-	if slices.Contains(names, snapshotName) || len(logNumbers(names)) > 0 {
-		return nil
+// syncLog leaves a failure to watchRefusals.
+func (k *Keeper) syncLog() {
+	switch {
+	case !k.log.state().open:
+	case k.config().AppendFsync == config.FsyncNo:
+		_, _ = k.log.writeAll()
+	default:
+		_ = k.log.syncAll()
 	}
-	for _, name := range []string{"dump.rdb", "appendonlydir", "appendonly.aof"} {
-		if slices.Contains(names, name) {
-			return fmt.Errorf("%s is Redis's data, which winnow cannot read: start winnow on another directory, "+
-				"and copy the filters from the running Redis with 'winnow migrate'", dir.Path(name))
+}
+
+// watchRefusals logs when writes begin to be refused, and notices when a full disk has room again.
+func (k *Keeper) watchRefusals() {
+	wasBroken, wasShort := false, false
+	periodic.Run(k.stop, 100*time.Millisecond, nil, func() {
+		failure := k.log.failure()
+		if failure != nil && !wasBroken {
+			k.logger.Error().Err(failure).Msg("the log cannot be written: refusing writes until a snapshot succeeds")
 		}
-	}
-	return nil
-}
+		wasBroken = failure != nil
 
-// startLog serves reads from a disk that cannot be written, as a running server would.
-func (k *Keeper) startLog(rc *recovery) {
-	k.log.begin(rc.position)
-	k.mu.Lock()
-	k.base = rc.base
-	k.mu.Unlock()
-	k.logging.Store(k.config().AppendOnly)
-
-	k.number = slices.Max(append(logNumbers(rc.names), rc.first))
-	err := k.tidy(rc)
-	if err == nil && k.logging.Load() {
-		err = k.openNextLog(rc)
-	}
-	if err != nil {
-		k.logger.Error().Err(err).Msg("the data directory cannot be written")
-		if k.logging.Load() {
-			_ = k.log.fail(err)
+		shortage := loadError(&k.log.shortage)
+		if shortage != nil && !wasShort {
+			k.logger.Error().Err(shortage).Msg("the disk is full: refusing all writes but deletes, until space is freed or a snapshot fits")
 		}
-	}
-}
-
-// tidy makes what was read durable, since new frames will say that it is, and removes the rest.
-func (k *Keeper) tidy(rc *recovery) error {
-	if err := k.dir.Sync(); err != nil {
-		return err
-	}
-	for _, number := range slices.Backward(rc.logsFrom(rc.first + uint64(len(rc.logs)))) {
-		if err := errors.Join(k.dir.Remove(logName(number)), k.dir.Sync()); err != nil {
-			return err
+		wasShort = shortage != nil
+		if wasShort && !k.planner.Status().Saving {
+			k.log.renewSpareRoom()
 		}
-	}
-	for _, l := range rc.logs {
-		if err := k.dir.Truncate(logName(l.number), l.size); err != nil {
-			return err
-		}
-	}
-	for _, name := range rc.names {
-		if strings.HasSuffix(name, ".winnow"+tempSuffix) {
-			k.remove(name)
-		}
-	}
-	k.removeLogsBefore(rc.first)
-	return nil
-}
-
-func (k *Keeper) openNextLog(rc *recovery) error {
-	number := rc.first + uint64(len(rc.logs))
-	if n := len(rc.logs); n > 0 && rc.logs[n-1].size == fileHeaderSize {
-		number-- // a server that keeps restarting leaves no trail of empty logs
-	}
-	file, err := k.createLog(number, true)
-	if err != nil {
-		return err
-	}
-	k.number = number
-	k.log.switchTo(file, func(mark func()) { mark() })
-	return nil
-}
-
-// createLog makes a log under a temporary name, and if publish is set gives it its own.
-func (k *Keeper) createLog(number uint64, publish bool) (*logFile, error) {
-	temp, h := logName(number)+tempSuffix, newFileHeader(logMagic, number, k.dir.Boot())
-	file, err := k.dir.Create(temp)
-	if err != nil {
-		return nil, err
-	}
-	if _, err = file.Write(h.bytes()); err == nil {
-		err = file.Sync()
-	}
-	if err == nil && publish {
-		err = k.publish(logName(number))
-	}
-	if err != nil {
-		_ = file.Close()
-		k.remove(temp)
-		return nil, err
-	}
-	return &logFile{File: file, path: k.dir.Path(logName(number)), salt: h.salt, offset: fileHeaderSize}, nil
-}
-
-// publish gives a synced temporary file its name, durably.
-func (k *Keeper) publish(name string) error {
-	if err := k.dir.Rename(name+tempSuffix, name); err != nil {
-		return err
-	}
-	return k.dir.Sync()
-}
-
-// remove is for files that nothing reads. One that stays is removed at the next start.
-func (k *Keeper) remove(name string) {
-	if err := k.dir.Remove(name); err != nil {
-		k.logger.Debug().Err(err).Msg("could not remove a file")
-	}
-}
-
-func (k *Keeper) removeLogsBefore(number uint64) {
-	names, _ := k.dir.List() // see remove
-	for _, n := range logNumbers(names) {
-		if n < number {
-			k.remove(logName(n))
-		}
-	}
+	})
 }
 
 // Commit returns once the log holds everything up to position as firmly as
@@ -215,11 +115,28 @@ func (k *Keeper) Commit(position uint64) error {
 	if position == 0 {
 		return nil
 	}
-	return k.log.commit(position, k.config().AppendFsync == config.FsyncAlways)
+	k.planner.AwaitRoom(k.stop)
+	err := k.log.commit(position, k.config().AppendFsync == config.FsyncAlways)
+	if err != nil && vfs.IsFull(k.log.failure()) && position > k.log.state().brokenAt {
+		return k.commitBySnapshot(position)
+	}
+	return err
 }
 
-// WriteError returns why changes must not be made now, or nil.
-func (k *Keeper) WriteError() error { return k.log.err() }
+// commitBySnapshot is for a delete made after a full disk broke the log. The
+// delete may be just what lets a snapshot fit.
+func (k *Keeper) commitBySnapshot(position uint64) error {
+	k.saveMu.Lock()
+	defer k.saveMu.Unlock()
+	if k.log.failure() == nil && k.planner.Covers(position) {
+		return nil
+	}
+	return k.save(k.logging.Load())
+}
+
+// WriteError returns why changes must not be made now, or nil. If the cause is a
+// full disk, changes that only delete may still be made.
+func (k *Keeper) WriteError() error { return cmp.Or(k.log.failure(), loadError(&k.log.shortage)) }
 
 // SetLogging turns the log on, which takes a snapshot, or off.
 func (k *Keeper) SetLogging(on bool) error {
@@ -233,7 +150,7 @@ func (k *Keeper) SetLogging(on bool) error {
 			return err
 		}
 	case k.log.state().open:
-		k.log.switchTo(nil, func(mark func()) { mark() })
+		k.log.switchTo(nil)
 		_ = k.log.sync(0) // a failure refuses writes until a snapshot has the data
 	}
 	k.logging.Store(on)
@@ -241,15 +158,7 @@ func (k *Keeper) SetLogging(on bool) error {
 }
 
 // Status takes no long lock.
-func (k *Keeper) Status() Status {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	st := k.status
-	st.Saving = st.Saving || k.requested
-	st.Logging, st.WriteError = k.logging.Load(), k.log.err()
-	st.LogBytes, st.Unsaved = k.log.state().tail-k.base, k.store.Stats().Changes-k.savedChanges
-	return st
-}
+func (k *Keeper) Status() Status { return Status(k.planner.Status()) }
 
 // Close stops the background work, syncs the log, takes a snapshot if save is set
 // and anything changed, and releases the directory. The store must be idle. An
@@ -257,11 +166,11 @@ func (k *Keeper) Status() Status {
 func (k *Keeper) Close(save bool) error {
 	close(k.stop)
 	k.running.Wait()
-	err := errors.Join(k.log.settle(true), k.log.err())
-	logged := err == nil && k.log.state().open
-	if save && k.Status().changed() {
+	err := errors.Join(k.log.syncAll(), k.log.failure())
+	logHasAll := err == nil && k.log.state().open
+	if save && k.planner.Status().Changed() {
 		err = k.Save()
-		if logged {
+		if logHasAll {
 			err = nil
 		}
 	}
@@ -269,4 +178,33 @@ func (k *Keeper) Close(save bool) error {
 	return errors.Join(err, k.dir.Close())
 }
 
-func (st Status) changed() bool { return st.Unsaved > 0 || st.LogBytes > 0 || st.WriteError != nil }
+// createLog makes a log under a temporary name, and if publish is set gives it its own.
+func (k *Keeper) createLog(number uint64, publish bool) (*datafile.LogFile, error) {
+	name := logs.Name(number)
+	file, err := datafile.CreateLog(k.dir, name, datafile.NewHeader(logMagic, datafile.LoneVersion, number, k.dir.Boot()))
+	if err != nil || !publish {
+		return file, err
+	}
+	if err := datafile.Publish(k.dir, name); err != nil {
+		_ = file.Close()
+		k.remove(name + datafile.TempSuffix)
+		return nil, err
+	}
+	return file, nil
+}
+
+// remove is for files that nothing reads. One that stays is removed at the next start.
+func (k *Keeper) remove(name string) {
+	if err := k.dir.Remove(name); err != nil {
+		k.logger.Debug().Err(err).Msg("could not remove a file")
+	}
+}
+
+func (k *Keeper) removeLogsBefore(number uint64) {
+	names, _ := k.dir.List() // see remove
+	for _, n := range logs.Numbers(names) {
+		if n < number {
+			k.remove(logs.Name(n))
+		}
+	}
+}

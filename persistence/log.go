@@ -2,114 +2,171 @@ package persistence
 
 import (
 	"errors"
-	"io/fs"
 	"slices"
 	"sync"
 	"sync/atomic"
 
-	"winnow/internal/vfs"
+	"winnow/internal/datafile"
 )
 
 // maxIdleBuffer is the largest buffer that the log keeps after writing it.
 const maxIdleBuffer = 4 << 20
 
-// A logFile is one file of the log. In its frames, a is the position of the
-// payload, and b the position up to which the log had been synced.
-type logFile struct {
-	vfs.File
-	path   string
-	salt   uint32
-	offset int64
-}
-
-func (f *logFile) Write(b []byte) (int, error) {
-	n, err := f.File.Write(b)
-	return n, f.renamed(err)
-}
-
-func (f *logFile) Sync() error { return f.renamed(f.File.Sync()) }
-
-// renamed corrects an error, which names the file as it was created.
-func (f *logFile) renamed(err error) error {
-	if e, ok := errors.AsType[*fs.PathError](err); ok {
-		e.Path = f.path
-	}
-	return err
-}
-
 // A writeLog is a stream of records, cut into files. A position counts the
-// bytes of records since the stream began. Whoever needs a position written
-// writes all that has gathered, so under load many commits share one write.
+// bytes of records since the stream began.
 //
-// Locks are taken in the order writeMu, syncMu, the store's, mu.
+// A change becomes durable in three steps:
+//
+//  1. Append copies a transaction's records to the buffer. It runs under the
+//     keys' locks, so the log has the changes to each key in their true order.
+//  2. Before its client is answered, commit makes sure that the records are
+//     written. The log has no goroutine of its own: the first committer to get
+//     writeMu writes all that has gathered as one frame, and those behind it find
+//     their records written. They now outlast a crash of the process.
+//  3. sync makes them outlast a power cut. Under "appendfsync always" commit does
+//     this too, again one for all; otherwise the Keeper does it every second.
+//
+// Five watermarks follow those steps. While the log works,
+//
+//	syncedInFile <= synced <= written <= appended    and    acknowledgeable <= written
+//
+// A transaction that changed nothing appends nothing, but still gets the position
+// of the log's end and waits for it: "already there" may rest on another client's
+// add that is still in the buffer. Readers do not wait, so they can see a change
+// before it is written.
+//
+// When a write or sync fails, the log is broken: it drops its buffer, counts later
+// records without keeping them, and sets refusal. Nothing is tried again on those
+// files, since a second sync can succeed on pages that the first one lost. The
+// next snapshot starts a new file, and once that snapshot is safe, resume ends
+// the refusal.
+//
+// Locks are taken in the order writeMu, syncMu, mu. Only mu is taken under the
+// store's locks, and it is never held during a disk operation.
 type writeLog struct {
-	writeMu sync.Mutex
-	spare   []byte
-	marked  uint64 // the synced position that the files last told
+	// grew is called, under writeMu, each time that the file needs more disk space.
+	grew func()
 
+	// writeMu is held while a file is written. It guards these, and the file's offset.
+	writeMu sync.Mutex
+	spare   []byte // the buffer that was written last, for reuse
+	// syncedInFile is the highest value of synced that a frame has recorded.
+	// Recovery takes damage below it for real damage, and not for a torn end.
+	syncedInFile uint64
+
+	// syncMu is held while files are synced, which writes do not wait for.
 	syncMu sync.Mutex
 
-	mu      sync.Mutex
-	buf     []byte // room for a frame header, then the records not yet written
-	tail    uint64
-	written uint64
-	file    *logFile   // nil when records are not being kept
-	retired []*logFile // finished, and not yet synced
-	broken  bool       // a write or sync has failed on these files
+	mu       sync.Mutex
+	buf      []byte              // room for a frame header, then the records not yet written
+	appended uint64              // the end of the log
+	written  uint64              // the end of what the system has been given
+	file     *datafile.LogFile   // nil when records are not being kept
+	cut      *fileSwitch         // nil unless a switch of files has yet to be carried out
+	retired  []*datafile.LogFile // finished, and not yet synced
+	broken   bool                // a write or sync has failed on these files
+	brokenAt uint64              // what appended was then
 
-	// refusal is set when the log breaks, and stays until a snapshot holds what the log lost.
-	refusal      atomic.Pointer[error]
-	safe, synced atomic.Uint64 // how far it may be told that records are written, and synced
+	// acknowledgeable is the end of what was written while no refusal stood. It lets commit skip the locks.
+	acknowledgeable atomic.Uint64
+	// synced is the end of what will outlast a power cut.
+	synced atomic.Uint64
+
+	refusal   atomic.Pointer[error] // why the log broke, until a snapshot holds what it lost
+	shortage  atomic.Pointer[error] // set while the file is using up its spare room
+	diskBytes atomic.Int64          // of the files since the last snapshot
+}
+
+// A batch is records taken from the buffer, after room for a frame header.
+type batch struct {
+	buf  []byte
+	end  uint64
+	file *datafile.LogFile // nil if there is nowhere to write them
+}
+
+// A fileSwitch is the last records for the present file, and the file for those after them.
+type fileSwitch struct {
+	last batch
+	next *datafile.LogFile
 }
 
 func newWriteLog(position uint64) *writeLog {
-	l := &writeLog{buf: make([]byte, frameHeaderSize)}
+	l := &writeLog{buf: emptyBuffer(nil), grew: func() {}}
 	l.begin(position)
 	return l
 }
 
-// begin is for a log that has had no record yet.
+func emptyBuffer(reuse []byte) []byte {
+	return slices.Grow(reuse[:0], datafile.FrameHeaderSize)[:datafile.FrameHeaderSize]
+}
+
+// begin sets the position of a log that has had no record yet.
 func (l *writeLog) begin(position uint64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.tail = position
-	l.restartAt(position)
-	l.safe.Store(position)
+	l.appended = position
+	l.restart()
+	l.acknowledgeable.Store(position)
 }
 
-// Append implements store.Journal.
+// restart makes the log whole from its end on. The caller holds mu, and the log has no file.
+func (l *writeLog) restart() {
+	l.buf = emptyBuffer(l.buf)
+	l.written = l.appended
+	l.syncedInFile = l.appended
+	l.synced.Store(l.appended)
+	l.broken = false
+}
+
+// Append implements store.Journal. It returns 0, which nobody waits for, when the log is off.
 func (l *writeLog) Append(records []byte) uint64 {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.file == nil && !l.broken {
 		return 0
 	}
-	if !l.broken {
-		l.buf = append(l.buf, records...)
+	if l.broken {
+		l.appended += uint64(max(len(records), 1)) // even an empty transaction then lies beyond brokenAt
+		return l.appended
 	}
-	l.tail += uint64(len(records))
-	return l.tail
+	l.buf = append(l.buf, records...)
+	l.appended += uint64(len(records))
+	return l.appended
 }
 
-func (l *writeLog) err() error {
-	if err := l.refusal.Load(); err != nil {
+func loadError(p *atomic.Pointer[error]) error {
+	if err := p.Load(); err != nil {
 		return *err
 	}
 	return nil
 }
 
+// failure returns why the log broke, or nil if it has lost nothing that a snapshot does not hold.
+func (l *writeLog) failure() error { return loadError(&l.refusal) }
+
+// fail breaks the log, and returns err.
 func (l *writeLog) fail(err error) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.broken, l.buf = true, l.buf[:frameHeaderSize]
-	l.refusal.CompareAndSwap(nil, &err)
+	l.broken = true
+	l.buf = emptyBuffer(l.buf)
+	if l.refusal.CompareAndSwap(nil, &err) {
+		l.brokenAt = l.appended
+	}
 	return err
+}
+
+// resume ends a refusal, unless the log has broken again.
+func (l *writeLog) resume() (resumed bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return !l.broken && l.refusal.Swap(nil) != nil
 }
 
 // commit returns once position is written, and if durable is set, synced.
 func (l *writeLog) commit(position uint64, durable bool) error {
-	if position > l.safe.Load() {
-		if err := l.flush(position); err != nil {
+	if position > l.acknowledgeable.Load() {
+		if err := l.writeUpTo(position); err != nil {
 			return err
 		}
 	}
@@ -121,66 +178,71 @@ func (l *writeLog) commit(position uint64, durable bool) error {
 			return err
 		}
 	}
-	return l.err()
+	return l.failure()
 }
 
-func (l *writeLog) flush(position uint64) error {
+func (l *writeLog) writeUpTo(position uint64) error {
 	l.writeMu.Lock()
 	defer l.writeMu.Unlock()
-	if position <= l.safe.Load() {
-		return nil
+	if position <= l.acknowledgeable.Load() {
+		return nil // the previous holder of the lock wrote it
 	}
 	end, err := l.writeBuffer()
-	if err == nil {
-		err = l.err()
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		l.safe.Store(end)
+	if err := l.failure(); err != nil {
+		return err
 	}
-	return err
+	l.acknowledgeable.Store(end)
+	return nil
 }
 
-// A batch is records taken from the buffer, after room for a frame header.
-type batch struct {
-	buf  []byte
-	end  uint64
-	file *logFile // nil if there is nowhere to write them
-}
-
-// take needs writeMu and mu.
-func (l *writeLog) take() batch {
-	b := batch{buf: l.buf, end: l.tail}
+// takeBuffer hands over the unwritten records, so that appends go on during the
+// write, in the buffer that it is given. The caller holds mu.
+func (l *writeLog) takeBuffer(reuse []byte) batch {
+	b := batch{buf: l.buf, end: l.appended}
 	if !l.broken {
 		b.file = l.file
 	}
-	l.buf, l.spare = slices.Grow(l.spare[:0], frameHeaderSize)[:frameHeaderSize], nil
+	l.buf = emptyBuffer(reuse)
 	return b
 }
 
-// writeBuffer needs writeMu.
+// writeBuffer writes all that has been appended, and returns its end. The caller holds writeMu.
 func (l *writeLog) writeBuffer() (end uint64, _ error) {
 	l.mu.Lock()
-	b := l.take()
+	for l.cut != nil {
+		l.mu.Unlock()
+		l.finishSwitch()
+		l.mu.Lock()
+	}
+	b := l.takeBuffer(l.spare)
+	l.spare = nil
 	l.mu.Unlock()
-	return b.end, l.write(b)
+	return b.end, l.writeBatch(b)
 }
 
-// write needs writeMu. A batch without records is written only to tell of a
-// sync, so that later damage before that point is not taken for a torn end.
-func (l *writeLog) write(b batch) error {
+// writeBatch writes one frame. A batch without records is written only to record
+// a sync. The caller holds writeMu.
+func (l *writeLog) writeBatch(b batch) error {
 	if cap(b.buf) <= maxIdleBuffer {
 		l.spare = b.buf
 	}
-	records, synced := b.buf[frameHeaderSize:], l.synced.Load()
-	if b.file == nil || len(records) == 0 && synced == l.marked {
+	records, synced := b.buf[datafile.FrameHeaderSize:], l.synced.Load()
+	if b.file == nil || len(records) == 0 && synced == l.syncedInFile {
 		return nil
 	}
-	putFrameHeader(b.buf, b.end-uint64(len(records)), synced, records, b.file.salt, b.file.offset)
-	if _, err := b.file.Write(b.buf); err != nil {
+	if b.file.NeedsRoom(len(b.buf)) {
+		l.reserve(b.file, len(b.buf))
+		l.grew()
+	}
+	datafile.PutFrameHeader(b.buf, logLabel(b.end-uint64(len(records)), synced), records, b.file.Salt, b.file.Offset)
+	if err := b.file.Append(b.buf); err != nil {
 		return l.fail(err)
 	}
-	b.file.offset += int64(len(b.buf))
-	l.marked = synced
+	l.diskBytes.Add(int64(len(b.buf)))
+	l.syncedInFile = synced
 	l.mu.Lock()
 	l.written = b.end
 	l.mu.Unlock()
@@ -189,7 +251,8 @@ func (l *writeLog) write(b batch) error {
 
 var errBroken = errors.New("the log has failed")
 
-// sync makes sure that position, which has been written, is synced. Writes go on meanwhile.
+// sync makes sure that position, which has been written, is synced. It also
+// syncs and closes the retired files, first, so that the log has no hole.
 func (l *writeLog) sync(position uint64) error {
 	l.syncMu.Lock()
 	defer l.syncMu.Unlock()
@@ -197,106 +260,55 @@ func (l *writeLog) sync(position uint64) error {
 	file, retired, written, broken := l.file, l.retired, l.written, l.broken
 	l.retired = nil
 	l.mu.Unlock()
+
 	var err error
 	for _, old := range retired {
 		err = errors.Join(err, old.Sync(), old.Close())
 	}
 	switch {
-	case broken: // a second sync can succeed on pages that the first one dropped
+	case broken:
 		return errBroken
-	case err == nil && file != nil && min(position, written) > l.synced.Load():
-		if err = file.Sync(); err == nil {
-			l.synced.Store(written)
-		}
+	case err != nil:
+		return l.fail(err)
+	case file == nil || min(position, written) <= l.synced.Load():
+		return nil
 	}
-	if err != nil {
+	if err := file.Sync(); err != nil {
 		return l.fail(err)
 	}
+	l.synced.Store(written)
 	return nil
 }
 
-// settle writes all that has been appended. With durable it also syncs, and records that it did.
-func (l *writeLog) settle(durable bool) error {
-	end, err := l.writeLocked()
-	if err != nil || !durable {
-		return err
-	}
-	if err := l.sync(end); err != nil {
-		return err
-	}
-	_, err = l.writeLocked()
-	return err
-}
-
-func (l *writeLog) writeLocked() (end uint64, _ error) {
+// writeAll writes all that has been appended, and returns its end.
+func (l *writeLog) writeAll() (end uint64, _ error) {
 	l.writeMu.Lock()
 	defer l.writeMu.Unlock()
 	return l.writeBuffer()
 }
 
-// A logState is a glance at the log.
+// syncAll writes and syncs all that has been appended, and then records in the file that it did.
+func (l *writeLog) syncAll() error {
+	end, err := l.writeAll()
+	if err != nil {
+		return err
+	}
+	if err := l.sync(end); err != nil {
+		return err
+	}
+	_, err = l.writeAll()
+	return err
+}
+
+// A logState is how the log stood at one moment.
 type logState struct {
-	tail uint64
-	open bool // it is keeping every record
+	appended uint64
+	brokenAt uint64
+	open     bool // it is keeping every record
 }
 
 func (l *writeLog) state() logState {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return logState{tail: l.tail, open: l.file != nil && !l.broken}
-}
-
-// switchTo sends the records after a cut to next, which may be nil. cut must
-// call mark once, while nothing is appended.
-func (l *writeLog) switchTo(next *logFile, cut func(mark func())) (position uint64) {
-	l.writeMu.Lock()
-	defer l.writeMu.Unlock()
-	var last batch
-	cut(func() {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		last = l.take()
-		if l.file == nil {
-			l.file = next
-			l.restartAt(l.tail)
-		}
-	})
-	_ = l.write(last) // a failure breaks the log, which its next user is told
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.file != next {
-		l.retired, l.file = append(l.retired, l.file), next
-	}
-	return last.end
-}
-
-// resume ends a refusal, unless the log has broken again.
-func (l *writeLog) resume() (resumed bool) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return !l.broken && l.refusal.Swap(nil) != nil
-}
-
-// restartAt needs the locks, and an empty buffer.
-func (l *writeLog) restartAt(position uint64) {
-	l.written, l.marked, l.broken = position, position, false
-	l.synced.Store(position)
-}
-
-// drop closes the files without syncing them. What was not written is lost to the log.
-func (l *writeLog) drop() {
-	l.writeMu.Lock()
-	defer l.writeMu.Unlock()
-	l.syncMu.Lock()
-	defer l.syncMu.Unlock()
-	l.mu.Lock()
-	files := l.retired
-	if l.file != nil {
-		files = append(files, l.file)
-	}
-	l.file, l.retired, l.buf = nil, nil, l.buf[:frameHeaderSize]
-	l.mu.Unlock()
-	for _, f := range files {
-		_ = f.Close() // nothing more is expected of it
-	}
+	return logState{appended: l.appended, brokenAt: l.brokenAt, open: l.file != nil && !l.broken}
 }

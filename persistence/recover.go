@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"winnow/internal/datafile"
 	"winnow/internal/vfs"
 	"winnow/store"
 )
@@ -15,14 +16,14 @@ type recovery struct {
 	store  *store.Store
 	loader *store.Loader
 	apply  func(records []byte) error
-	mend   func(path string, header []byte) // see openFrames
-	names  []string
+	mend   datafile.Mender // nil except in a repair
+	names  []string        // of the directory's files
 
-	first    uint64 // the number of the first log after the snapshot
-	base     uint64 // the snapshot's position
-	position uint64 // after the last record applied
-	logs     []loadedLog
-	torn     *tear
+	first            uint64 // the number of the first log after the snapshot
+	snapshotPosition uint64
+	position         uint64 // after the last record applied
+	logs             []loadedLog
+	torn             *tornEnd
 }
 
 // A loadedLog is a log that has been read, up to size.
@@ -31,8 +32,8 @@ type loadedLog struct {
 	size   int64
 }
 
-// A tear is the end of the log as a crash leaves it: incomplete, but not synced either.
-type tear struct {
+// A tornEnd is the end of the log as a crash leaves it: bytes that are incomplete, and were never synced.
+type tornEnd struct {
 	path   string
 	offset int64
 	bytes  int64
@@ -48,34 +49,44 @@ func newRecovery(dir vfs.Dir, s *store.Store) (*recovery, error) {
 }
 
 func (rc *recovery) run() error {
-	if err := rc.readSnapshot(func(r *snapshotReader) error { return r.readAll(rc.store) }); err != nil {
+	if err := rc.readSnapshot(func(r *datafile.SnapshotReader) error { return r.ReadAll(rc.store) }); err != nil {
 		return err
 	}
 	return rc.readLogs()
 }
 
-func (rc *recovery) readSnapshot(read func(*snapshotReader) error) error {
-	if !slices.Contains(rc.names, snapshotName) {
+func (rc *recovery) readSnapshot(read func(*datafile.SnapshotReader) error) error {
+	if !slices.Contains(rc.names, datafile.SnapshotName) {
 		return nil
 	}
-	r, err := openFrames(rc.dir, snapshotName, snapshotMagic, rc.mend)
+	r, err := datafile.Open(rc.dir, datafile.SnapshotName, datafile.SnapshotMagic, rc.mend)
 	if err != nil {
 		return err
 	}
-	defer r.close()
-	rc.first, rc.base, rc.position = r.number, r.mark, r.mark
-	return read(&snapshotReader{frameReader: r, loader: rc.loader})
+	defer r.Close()
+	rc.first = r.Number
+	rc.snapshotPosition = r.Mark
+	rc.position = r.Mark
+	return read(&datafile.SnapshotReader{Reader: r, Loader: rc.loader})
+}
+
+// nextNumber returns the number of the first log that has not been read.
+func (rc *recovery) nextNumber() uint64 { return rc.first + uint64(len(rc.logs)) }
+
+// highestNumber returns the highest number that a log or the snapshot has.
+func (rc *recovery) highestNumber() uint64 {
+	return slices.Max(append(logs.Numbers(rc.names), rc.first))
 }
 
 // logsFrom returns the numbers of the logs from that one on.
 func (rc *recovery) logsFrom(number uint64) []uint64 {
-	return slices.DeleteFunc(logNumbers(rc.names), func(n uint64) bool { return n < number })
+	return slices.DeleteFunc(logs.Numbers(rc.names), func(n uint64) bool { return n < number })
 }
 
 func (rc *recovery) readLogs() error {
 	for i, number := range rc.logsFrom(rc.first) {
 		if want := rc.first + uint64(i); number != want {
-			return &damage{path: rc.dir.Path(logName(number)), cause: fmt.Errorf("%w (%s should come next)", errMissing, logName(want))}
+			return &datafile.Damage{Path: rc.dir.Path(logs.Name(number)), Cause: fmt.Errorf("%w (%s should come next)", errMissing, logs.Name(want))}
 		}
 		if err := rc.readLog(number); err != nil || rc.torn != nil {
 			return err
@@ -90,24 +101,24 @@ var (
 )
 
 func (rc *recovery) readLog(number uint64) error {
-	r, err := openFrames(rc.dir, logName(number), logMagic, rc.mend)
+	r, err := datafile.Open(rc.dir, logs.Name(number), logMagic, rc.mend)
 	if err != nil {
 		return err
 	}
-	defer r.close()
-	for r.left() > 0 && rc.torn == nil {
+	defer r.Close()
+	for r.Left() > 0 && rc.torn == nil {
 		records, err := rc.nextBatch(r)
-		if d := asDamage(err); d != nil {
-			err = rc.judge(number, d)
+		if d := datafile.AsDamage(err); d != nil {
+			err = rc.acceptIfTorn(number, d)
 		} else if err == nil {
-			err = r.refused(rc.apply(records))
+			err = r.ExplainRefusal(rc.apply(records))
 		}
 		if err != nil {
 			return err
 		}
 		rc.position += uint64(len(records))
 	}
-	size := r.offset
+	size := r.Offset
 	if rc.torn != nil {
 		size = rc.torn.offset
 	}
@@ -115,57 +126,59 @@ func (rc *recovery) readLog(number uint64) error {
 	return nil
 }
 
-func (rc *recovery) nextBatch(r *frameReader) ([]byte, error) {
-	f, err := r.next()
+func (rc *recovery) nextBatch(r *datafile.Reader) ([]byte, error) {
+	f, err := r.Next()
 	if err != nil {
 		return nil, err
 	}
-	if f.a != rc.position {
-		return nil, r.damaged(errGap)
+	if (logFrame{f}).position() != rc.position {
+		return nil, r.Damaged(errGap)
 	}
-	records, err := r.payload(f)
-	if err != nil {
-		return nil, err
-	}
-	return records, nil
+	return r.Payload(f)
 }
 
-// judge takes damage for a torn end unless a later frame shows that the damaged
-// bytes were once whole: it tells of a sync beyond them, or the machine has not
-// restarted since it was written, in which case no write can have been lost.
-func (rc *recovery) judge(number uint64, d *damage) error {
-	gap := errors.Is(d.cause, errGap)
+// acceptIfTorn notes damage in a log as a torn end, or returns it if it is not one.
+//
+// A crash can only tear what was never synced. So the damage is real if a later
+// frame records a sync beyond it. It is also real if a later frame was written
+// since the machine last started, because only a power cut loses earlier writes
+// and keeps later ones.
+func (rc *recovery) acceptIfTorn(number uint64, d *datafile.Damage) error {
+	gap := errors.Is(d.Cause, errGap)
 	if gap && number == rc.first {
 		return d
 	}
-	whole := false
-	err := rc.scanFrom(number, d.offset, func(r *frameReader, f frame, _ []byte) {
-		later := gap || r.path != d.path || r.start > d.offset
-		whole = whole || f.b > rc.position || later && r.mark != 0 && r.mark == rc.dir.Boot()
+	wasWhole := false
+	err := rc.scanFrom(number, d.Offset, func(r *datafile.Reader, f logFrame, _ []byte) {
+		isLater := gap || r.Path != d.Path || r.Start > d.Offset
+		sinceBoot := r.Mark != 0 && r.Mark == rc.dir.Boot()
+		if f.syncedTo() > rc.position || isLater && sinceBoot {
+			wasWhole = true
+		}
 	})
 	switch {
-	case whole || asDamage(err) != nil:
+	case wasWhole || datafile.AsDamage(err) != nil:
 		return d
 	case err == nil:
-		rc.torn = &tear{path: d.path, offset: d.offset, bytes: rc.bytesFrom(number, d.offset)}
+		rc.torn = &tornEnd{path: d.Path, offset: d.Offset, bytes: rc.bytesFrom(number, d.Offset)}
 	}
 	return err
 }
 
 // scanFrom visits every sound frame header from a place in the log to its end;
 // records is nil where the payload is damaged.
-func (rc *recovery) scanFrom(number uint64, offset int64, visit func(r *frameReader, f frame, records []byte)) (err error) {
+func (rc *recovery) scanFrom(number uint64, offset int64, visit func(r *datafile.Reader, f logFrame, records []byte)) (err error) {
 	for _, n := range rc.logsFrom(number) {
-		r, openErr := openFrames(rc.dir, logName(n), logMagic, rc.mend)
+		r, openErr := datafile.Open(rc.dir, logs.Name(n), logMagic, rc.mend)
 		if openErr != nil {
 			err = errors.Join(err, openErr)
 			continue
 		}
 		if n == number {
-			r.seek(max(offset, fileHeaderSize))
+			r.MoveTo(max(offset, datafile.HeaderSize))
 		}
-		err = errors.Join(err, scanFrames(r, visit))
-		r.close()
+		err = errors.Join(err, r.Scan(func(f datafile.Frame, records []byte) { visit(r, logFrame{f}, records) }))
+		r.Close()
 	}
 	return err
 }
@@ -173,31 +186,11 @@ func (rc *recovery) scanFrom(number uint64, offset int64, visit func(r *frameRea
 // bytesFrom measures what scanFrom covers.
 func (rc *recovery) bytesFrom(number uint64, offset int64) (bytes int64) {
 	for _, n := range rc.logsFrom(number) {
-		if file, err := rc.dir.Open(logName(n)); err == nil {
-			bytes += max(file.Size()-max(offset, fileHeaderSize), 0)
+		if file, err := rc.dir.Open(logs.Name(n)); err == nil {
+			bytes += max(file.Size()-max(offset, datafile.HeaderSize), 0)
 			_ = file.Close() // it was only read
 		}
 		offset = 0
 	}
 	return bytes
-}
-
-func scanFrames(r *frameReader, visit func(r *frameReader, f frame, records []byte)) error {
-	for r.left() > 0 {
-		f, err := r.next()
-		if err == nil {
-			var records []byte
-			if records, err = r.payload(f); err != nil {
-				records = nil
-			}
-			visit(r, f, records)
-		}
-		if asDamage(err) != nil {
-			err = r.skipDamage()
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -2,9 +2,9 @@ package persistence
 
 import (
 	"errors"
-	"time"
 
-	"winnow/internal/config"
+	"winnow/internal/autosave"
+	"winnow/internal/datafile"
 	"winnow/store"
 )
 
@@ -16,115 +16,91 @@ func (k *Keeper) Save() error {
 }
 
 // BackgroundSave asks for a snapshot. It reports false if one is already waiting to begin.
-func (k *Keeper) BackgroundSave() bool {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if k.requested {
-		return false
-	}
-	k.requested = true
-	select {
-	case k.wake <- struct{}{}:
-	default:
-	}
-	return true
-}
+func (k *Keeper) BackgroundSave() bool { return k.planner.Request() }
 
-// A cut is the moment that a snapshot shows.
-type cut struct {
-	position, changes, keys uint64
-}
-
-// save needs saveMu.
+// save takes a snapshot, with a log after it if logging is set. The caller holds saveMu.
 func (k *Keeper) save(logging bool) error {
-	start := time.Now()
-	k.mu.Lock()
-	k.requested, k.status.Saving = false, true
-	k.mu.Unlock()
-
-	c, err := k.writeSnapshot(logging)
-	if err != nil {
-		k.logger.Error().Err(err).Msg("could not save a snapshot")
-	} else {
-		k.logger.Info().Uint64("keys", c.keys).Stringer("took", time.Since(start).Round(time.Millisecond)).Msg("saved a snapshot")
-		if k.log.resume() {
+	return k.planner.Record(func() (autosave.Cut, error) {
+		if loadError(&k.log.shortage) != nil {
+			k.log.releaseSpareRoom()
+		}
+		defer k.log.renewSpareRoom()
+		c, err := k.writeSnapshot(logging)
+		if err == nil && k.log.resume() {
 			k.logger.Warn().Msg("the disk works again: accepting writes")
 		}
-	}
-
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	k.status.Saving, k.status.LastError, k.status.LastDuration = false, err, time.Since(start)
-	if err != nil {
-		k.status.SaveFailures++
-		k.failedAt = time.Now()
-		return err
-	}
-	k.status.Saves++
-	k.status.LastSave, k.base, k.savedChanges, k.failedAt = time.Now(), c.position, c.changes, time.Time{}
-	return nil
+		return c, err
+	})
 }
 
-// retryDelay is short while writes are refused. Otherwise the log has the data, and each try starts a file.
-func (st Status) retryDelay() time.Duration {
-	if st.WriteError != nil || !st.Logging {
-		return time.Second + st.LastDuration
-	}
-	return 30 * time.Second
-}
-
-// writeSnapshot also starts the next log, if logging is set. When there is no
-// unbroken log for that one to follow, it means nothing without the snapshot, so
-// it keeps a temporary name until the snapshot has its own.
-func (k *Keeper) writeSnapshot(logging bool) (c cut, err error) {
-	number, follows := k.number+1, k.log.state().open
-	if !follows {
+// writeSnapshot replaces the snapshot and the logs by a new snapshot, and if
+// logging is set a new log. A crash at any step leaves files that load:
+//
+//  1. Create the next log. Until step 4, recovery reads it after the old ones.
+//  2. Cut: while no transaction runs, start a store.Snapshot and send all later
+//     records to the new log. The snapshot is the keyspace at that position.
+//  3. Stream the snapshot to a temporary file, while writes go on.
+//  4. Sync the log, because a standard filter's table may have been read with bits
+//     from after the cut. Replay sets those again, but only if it has their records.
+//     Then rename the snapshot into place.
+//  5. Remove the old logs.
+//
+// If the log was off or broken, the new one does not continue the old files and
+// means nothing without the snapshot. It then keeps a temporary name until after step 4.
+func (k *Keeper) writeSnapshot(logging bool) (c autosave.Cut, err error) {
+	number := k.number + 1
+	continues := k.log.state().open
+	if !continues {
 		k.log.drop()
 	}
-	file, err := k.dir.Create(snapshotName + tempSuffix)
+	file, err := k.dir.Create(datafile.SnapshotName + datafile.TempSuffix)
 	if err != nil {
 		return c, err
 	}
-	var next *logFile
+	var next *datafile.LogFile
 	if logging {
-		next, err = k.createLog(number, follows)
+		next, err = k.createLog(number, continues)
 	}
+	var replacedBytes int64
 	if err == nil {
-		var sn *store.Snapshot
 		k.number = number
+		var sn *store.Snapshot
 		sn, c = k.cut(next)
-		err = newSnapshotWriter(file, newFileHeader(snapshotMagic, number, c.position)).write(sn, c.keys)
+		replacedBytes = k.log.diskBytes.Load()
+		header := datafile.NewHeader(datafile.SnapshotMagic, datafile.LoneVersion, number, c.Position)
+		err = datafile.NewSnapshotWriter(k.planner.Metered(file), header).Write(sn, c.Keys)
 	}
 	if err = errors.Join(err, file.Close()); err == nil {
-		err = k.install(number, logging && !follows)
+		err = k.install(number, logging && !continues)
 	}
 	if err != nil {
-		k.abandon(number, follows)
+		k.abandon(number, continues)
+		return c, err
 	}
-	return c, err
+	k.log.diskBytes.Add(-replacedBytes)
+	return c, nil
 }
 
-func (k *Keeper) cut(next *logFile) (sn *store.Snapshot, c cut) {
-	position := k.log.switchTo(next, func(mark func()) {
-		sn = k.store.Cut(func() {
-			mark()
-			c.changes, c.keys = k.store.Stats().Changes, countKeys(k.store)
-		})
+// cut holds no lock of the log while it waits for the store's, so writers on idle shards go on.
+func (k *Keeper) cut(next *datafile.LogFile) (sn *store.Snapshot, c autosave.Cut) {
+	sn = k.store.Cut(func() {
+		stats := k.store.Stats()
+		c = autosave.Cut{Position: k.log.beginSwitch(next), Changes: stats.Changes, Keys: uint64(stats.KeyCount())}
 	})
-	c.position = position
+	k.log.completeSwitch()
 	return sn, c
 }
 
-func (k *Keeper) install(number uint64, withLog bool) error {
-	// The snapshot may hold bits that were set after its cut: the log must have them first.
-	if err := k.log.settle(true); err != nil {
+// install is steps 4 and 5 of writeSnapshot.
+func (k *Keeper) install(number uint64, publishLog bool) error {
+	if err := k.log.syncAll(); err != nil {
 		return err
 	}
-	if err := k.publish(snapshotName); err != nil {
+	if err := datafile.Publish(k.dir, datafile.SnapshotName); err != nil {
 		return err
 	}
-	if withLog {
-		if err := k.publish(logName(number)); err != nil {
+	if publishLog {
+		if err := datafile.Publish(k.dir, logs.Name(number)); err != nil {
 			return err
 		}
 	}
@@ -132,70 +108,16 @@ func (k *Keeper) install(number uint64, withLog bool) error {
 	return nil
 }
 
-func (k *Keeper) abandon(number uint64, follows bool) {
-	k.remove(snapshotName + tempSuffix)
-	if follows {
-		_ = k.log.sync(0) // closes the log before the cut; a failure breaks the log, which is reported
+// abandon tidies up after a snapshot that failed. A new log that continues the old ones stays in use.
+func (k *Keeper) abandon(number uint64, continues bool) {
+	k.remove(datafile.SnapshotName + datafile.TempSuffix)
+	if continues {
+		_ = k.log.sync(0) // closes the file before the cut; a failure breaks the log, which is reported
 		return
 	}
-	if err := k.log.err(); err != nil {
-		_ = k.log.fail(err)
+	if err := k.log.failure(); err != nil {
+		_ = k.log.fail(err) // the cut had restarted it
 	}
 	k.log.drop()
-	k.remove(logName(number) + tempSuffix)
-}
-
-// Start begins the background work: syncing the log each second, and taking snapshots when they are due.
-func (k *Keeper) Start() {
-	k.running.Go(func() { k.every(time.Second, nil, k.syncLog) })
-	refusing := false
-	k.running.Go(func() {
-		k.every(100*time.Millisecond, k.wake, func() {
-			err := k.log.err()
-			if err != nil && !refusing {
-				k.logger.Error().Err(err).Msg("the log cannot be written: refusing writes until a snapshot succeeds")
-			}
-			refusing = err != nil
-			if k.saveDue(time.Now()) {
-				_ = k.Save() // it logs its failure, and Status tells of it
-			}
-		})
-	})
-}
-
-func (k *Keeper) every(period time.Duration, wake <-chan struct{}, work func()) {
-	ticker := time.NewTicker(period)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-k.stop:
-			return
-		case <-ticker.C:
-		case <-wake:
-		}
-		work()
-	}
-}
-
-func (k *Keeper) syncLog() {
-	if k.log.state().open {
-		_ = k.log.settle(k.config().AppendFsync != config.FsyncNo) // a failure breaks the log, which is reported
-	}
-}
-
-func (k *Keeper) saveDue(now time.Time) bool {
-	st, cfg := k.Status(), k.config()
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	switch {
-	case k.requested:
-		return true
-	case st.Saving || now.Sub(k.failedAt) < st.retryDelay():
-		return false
-	case st.WriteError != nil:
-		return true
-	case st.Logging && st.LogBytes > uint64(max(cfg.LogFoldSize, 2*k.store.Stats().Used)):
-		return true // folding then costs at most half as many bytes again as logging did
-	}
-	return cfg.SnapshotInterval > 0 && st.changed() && now.Sub(st.LastSave) >= cfg.SnapshotInterval
+	k.remove(logs.Name(number) + datafile.TempSuffix)
 }

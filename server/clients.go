@@ -12,7 +12,7 @@ import (
 // clients are the open connections, and the bytes that they hold together.
 type clients struct {
 	buffered    atomic.Int64
-	peak        atomic.Int64 // of buffered, since the housekeeper last looked
+	peak        atomic.Int64 // of buffered, since maintenance last looked
 	turningAway atomic.Int32
 	open        sync.WaitGroup
 
@@ -113,7 +113,8 @@ type holder struct {
 func (cs *clients) holders() (holders []holder, total int64) {
 	for _, c := range cs.list() {
 		if in, out := c.Buffered(); in+out > 0 && !c.killed.Load() {
-			holders, total = append(holders, holder{c, in + out}), total+in+out
+			holders = append(holders, holder{c, in + out})
+			total += in + out
 		}
 	}
 	slices.SortFunc(holders, func(a, b holder) int { return cmp.Compare(b.bytes, a.bytes) })

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"winnow/commands"
+	"winnow/internal/config"
 	"winnow/internal/resp"
 )
 
@@ -45,6 +46,7 @@ type conn struct {
 
 	inBytes    atomic.Int64 // charged for those and for the session
 	lastActive atomic.Int64 // as traffic.clock
+	evicted    atomic.Bool  // it has been counted in evicted_clients
 }
 
 // newConn takes the place that clients.reserve kept.
@@ -53,13 +55,15 @@ func (s *Server) newConn(remote, local net.Addr, t transport) *conn {
 	if local.Network() == "unix" {
 		c.remote, c.local = c.local+":0", c.local+":0"
 	}
-	c.transport, c.clients = t, &s.clients
+	c.transport = t
+	c.clients = &s.clients
 	c.touch()
 	c.session = s.engine.Open(c)
 	s.clients.add(c)
 	return c
 }
 
+// touch notes that the connection is not idle.
 func (c *conn) touch() { c.lastActive.Store(c.server.traffic.clock.Load()) }
 
 // Addrs implements commands.Conn.
@@ -135,6 +139,7 @@ func (c *conn) keep(rest []byte) {
 	c.charge(cap(c.partial))
 }
 
+// charge brings up to date what the connection counts against maxmemory-clients, given the size of its input buffer.
 func (c *conn) charge(input int) {
 	if total := int64(input+c.working+c.reading) + c.session.Held(); total != c.inBytes.Load() {
 		c.server.clients.charge(total - c.inBytes.Swap(total))
@@ -169,6 +174,9 @@ func (c *conn) answer(o commands.Outcome) {
 	}
 }
 
+// commitsAreSlow reports whether answer must expect to wait for more than a write to the log.
+func (s *Server) commitsAreSlow() bool { return s.config.Load().AppendFsync == config.FsyncAlways }
+
 func (c *conn) enforceLimits(maxReplies int64) {
 	if c.outBytes.Load() > maxReplies {
 		c.evict("it leaves too many replies unread")
@@ -182,8 +190,9 @@ func (c *conn) evict(why string) {
 	c.Kill()
 }
 
+// noteEviction counts a connection once, though it may be found over a limit several times before it is gone.
 func (c *conn) noteEviction(why string) {
-	if !c.killed.Load() {
+	if !c.killed.Load() && c.evicted.CompareAndSwap(false, true) {
 		c.server.traffic.evicted.Add(1)
 		c.server.logger.Warn().Str("client", c.remote).Msg("closing a connection: " + why)
 	}

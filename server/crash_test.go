@@ -17,6 +17,7 @@ import (
 
 	"github.com/tidwall/redcon"
 
+	"winnow/internal/vfs"
 	"winnow/internal/vfs/vfstest"
 )
 
@@ -99,7 +100,8 @@ func newTrial(t *testing.T, fsync string, seed uint64) *trial {
 
 func (tr *trial) beforeStep(step vfstest.Step) error {
 	holdsLog := strings.HasPrefix(step.Name, "log") && strings.HasSuffix(step.Name, ".winnow") && step.Op != "remove"
-	if !holdsLog && tr.meddling.CompareAndSwap(true, false) {
+	// Once the log has failed, a delete waits for the snapshot, so none can be sent from inside it.
+	if !holdsLog && tr.meddling.Load() && tr.keeper.WriteError() == nil && tr.meddling.CompareAndSwap(true, false) {
 		tr.request(tr.next(tr.query))
 		if tr.big {
 			tr.request(tr.expand("BF.INSERT big NOCREATE ITEMS %I"))
@@ -149,6 +151,9 @@ func (tr *trial) succeeds(command string) bool {
 // request reports whether a write was acknowledged.
 func (tr *trial) request(commands [][]string) bool {
 	before, refusing := tr.states[len(tr.states)-1], tr.keeper.WriteError() != nil
+	if vfs.IsFull(tr.keeper.WriteError()) && onlyDeletes(commands) {
+		refusing = false // deleting is the way out of a full disk
+	}
 	tr.begin()
 	reply, answered := tr.send(tr.t, commands...)
 	after := tr.contents()
@@ -165,6 +170,12 @@ func (tr *trial) request(commands [][]string) bool {
 		tr.promise(tr.newest, tr.fsync == "always")
 	}
 	return answered && !refused
+}
+
+func onlyDeletes(commands [][]string) bool {
+	return !slices.ContainsFunc(commands, func(args []string) bool {
+		return !slices.Contains([]string{"DEL", "UNLINK", "FLUSHDB", "FLUSHALL", "SELECT", "MULTI", "EXEC"}, args[0])
+	})
 }
 
 func (tr *trial) write(n int) {

@@ -56,7 +56,7 @@ func (h host) Info(section string, field func(name, text string)) {
 	case "Server":
 		h.serverInfo(field)
 	case "Clients":
-		field("maxclients", strconv.Itoa(maxClients(h.config.Load())))
+		field("maxclients", strconv.Itoa(h.maxClients()))
 	case "Memory":
 		h.memoryInfo(field)
 	case "Persistence":

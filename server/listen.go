@@ -152,7 +152,7 @@ func (s *Server) welcome(nc net.Conn, tlsConfig *tls.Config) {
 		s.turnAway(nc, errProtected)
 		return
 	}
-	if !s.clients.reserve(maxClients(cfg)) {
+	if !s.clients.reserve(s.maxClients()) {
 		s.turnAway(nc, errMaxClients)
 		return
 	}
@@ -162,18 +162,7 @@ func (s *Server) welcome(nc net.Conn, tlsConfig *tls.Config) {
 	}
 }
 
-// spareFiles is how many file descriptors clients must leave for the data files and for turning clients away.
-const spareFiles = 32 + maxTurningAway
-
-func maxClients(cfg *config.Config) int {
-	var limit syscall.Rlimit
-	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {
-		return cfg.MaxClients
-	}
-	files := int(min(limit.Cur, 1<<30))
-	return min(cfg.MaxClients, max(files-spareFiles, files/4))
-}
-
+// maxTurningAway is how many refused clients are given a moment to read why.
 const maxTurningAway = 16
 
 // turnAway tells a client why, and reads what it has sent: closing with unread

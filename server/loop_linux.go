@@ -7,92 +7,109 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
-
-	"winnow/commands"
-	"winnow/internal/config"
 )
 
 const (
-	// patience is how often the watchdog looks at a busy loop.
-	patience = 4 * time.Millisecond
-	// groupInput is how much input may be served before the replies that wait are
-	// sent. Much less costs more writes and wakings; much more leaves clients idle.
-	groupInput = 48 << 10
+	// watchdogPeriod is how often the watchdog looks at a busy loop.
+	watchdogPeriod = 4 * time.Millisecond
+	// maxStuckOwners is how many former owners may be blocked before each turn gets a goroutine of its own.
+	maxStuckOwners = 2
+	// notOwner is the generation of a goroutine that serves one turn and does not own the loop.
+	notOwner = -1
+	// filesPerLoop counts a loop's epoll and wake descriptors.
+	filesPerLoop = 2
 )
 
-// A loop serves many sockets on one goroutine, its leader. For each round of
-// ready sockets that costs one wait and one write to the log, where a goroutine
-// for each would cost one of both per command.
+// A loop serves many sockets on one goroutine, its owner. A round of ready
+// sockets then costs one wait and one write to the log, where a goroutine for
+// each socket would cost one of both for every command.
 //
-// Any command may turn out slow: it waits for a lock or the disk, or sets up a
-// huge filter. A watchdog then appoints a new leader, and the old one finishes
-// its own socket and leaves. While several are stuck, each turn gets a goroutine.
+// The owner repeats these steps:
+//
+//  1. poll waits for epoll, and makes a round of the sockets that are ready.
+//  2. serve gives each socket of the round one turn: it reads once and runs the
+//     commands that have arrived. The replies are put in a replyBatch: writers if
+//     they must wait for the log, else readers.
+//  3. At the end of the round, or earlier if much input has been served, answer
+//     sends the readers' replies and then the writers'. Readers go first because
+//     their invalidations must leave before the write that caused them is acknowledged.
+//
+// A socket is busy from the moment that it is scheduled until its replies have
+// been sent. Only one goroutine works on a busy socket, and it is not read again
+// until it is released, which keeps its replies in order. epoll reports edges, so an
+// event for a busy socket is remembered in again, and release schedules it anew.
+//
+// Any step may turn out slow: a command waits for a lock or sets up a huge
+// filter, or the disk stalls. The watchdog sees that steps has not risen for a
+// period, raises generation and starts a new owner, which goes on with the same
+// round and batches. The old owner notices when it next has the lock. It answers
+// its own socket directly, since only the owner may add to a batch, and exits.
+// While the loop is idle the watchdog is parked, and poll wakes it.
+//
+// mu guards every field below it, and the sockets' flags. The methods expect it to
+// be held unless they take it, and they release it around all that can block:
+// polling, running commands and sending. No other lock is taken under it.
 type loop struct {
-	server      *Server
-	epoll, bell int // writing to bell ends a wait
-	running     sync.WaitGroup
-	unpark      chan struct{}
-	events      [256]unix.EpollEvent
+	server  *Server
+	epollFD int
+	wakeFD  int // writing to it ends a poll
+	running sync.WaitGroup
+	unpark  chan struct{}
+	events  [256]unix.EpollEvent // used by whoever is polling
 
 	mu      sync.Mutex
 	sockets map[int32]*socket
 	round   []*socket // being served; those from next on have yet to be
 	next    int
 	ready   []*socket // the next round
-	readers *group
-	writers *group // whose replies wait for the log too
-	spare   *group
+	readers *replyBatch
+	writers *replyBatch
+	spare   *replyBatch // an empty one for reuse, or nil
 
-	term    int    // names the leader
-	steps   uint64 // rises while the leader gets on
-	stuck   int    // former leaders that have not finished
-	polling bool
-	parked  bool // the watchdog is asleep
-	stopped bool
-}
-
-// A group is replies that leave together, which wakes their clients less often.
-type group struct {
-	members []member
-	replies []byte
-	input   int
-}
-
-type member struct {
-	sock    *socket
-	outcome commands.Outcome
-	end     int // of its replies in the group's
+	generation int    // that of the present owner
+	steps      uint64 // rises while the owner makes progress
+	stuck      int    // former owners that have not finished
+	polling    bool
+	parked     bool // the watchdog is waiting on unpark
+	stopped    bool
 }
 
 func newLoop(s *Server) (*loop, error) {
-	epoll, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	epollFD, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	if err != nil {
 		return nil, fmt.Errorf("epoll: %w", err)
 	}
-	l := &loop{server: s, epoll: epoll, unpark: make(chan struct{}, 1), sockets: map[int32]*socket{}, readers: new(group), writers: new(group)}
-	if l.bell, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK); err == nil {
-		err = l.watch(l.bell, unix.EPOLLIN)
+	l := &loop{
+		server: s, epollFD: epollFD, unpark: make(chan struct{}, 1), sockets: map[int32]*socket{},
+		readers: new(replyBatch), writers: new(replyBatch),
+	}
+	if l.wakeFD, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK); err == nil {
+		err = l.watch(l.wakeFD, unix.EPOLLIN)
 	}
 	if err != nil {
 		l.close()
 		return nil, fmt.Errorf("eventfd: %w", err)
 	}
-	l.running.Go(func() { l.lead(0) })
+	l.running.Go(func() { l.own(0) })
 	l.running.Go(l.watchdog)
 	return l, nil
 }
 
 func (l *loop) watch(fd int, events uint32) error {
-	return unix.EpollCtl(l.epoll, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: events | unix.EPOLLET, Fd: int32(fd)})
+	return unix.EpollCtl(l.epollFD, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: events | unix.EPOLLET, Fd: int32(fd)})
 }
 
-func (l *loop) ring() { _, _ = unix.Write(l.bell, []byte{1, 0, 0, 0, 0, 0, 0, 0}) } // its counter cannot fill
+// interruptPoll adds one to wakeFD's counter, which is too large ever to fill.
+func (l *loop) interruptPoll() { _, _ = unix.Write(l.wakeFD, []byte{1, 0, 0, 0, 0, 0, 0, 0}) }
+
+// shortReadEvents say that a read can stop short of the input: at the end of it, or at a byte sent as urgent.
+const shortReadEvents = unix.EPOLLRDHUP | unix.EPOLLHUP | unix.EPOLLERR | unix.EPOLLPRI
 
 func (l *loop) add(sock *socket) {
 	l.mu.Lock()
 	l.sockets[int32(sock.fd)] = sock
 	l.mu.Unlock()
-	if err := l.watch(sock.fd, unix.EPOLLIN|unix.EPOLLOUT|unix.EPOLLRDHUP); err != nil {
+	if err := l.watch(sock.fd, unix.EPOLLIN|unix.EPOLLOUT|shortReadEvents); err != nil {
 		l.server.logger.Warn().Err(err).Msg("cannot watch a new connection")
 		l.remove(sock)
 	}
@@ -105,28 +122,30 @@ func (l *loop) remove(sock *socket) {
 	sock.conn.close()
 }
 
-// lead runs with the lock held, except while a step works or waits.
-func (l *loop) lead(term int) {
+// own runs the loop until it stops or the watchdog appoints another owner.
+func (l *loop) own(generation int) {
 	w := l.server.workers.Get().(*worker)
 	defer l.server.workers.Put(w)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for l.term == term && (!l.stopped || l.readers.due(true) || l.writers.due(true)) {
+	for l.generation == generation {
 		l.steps++
-		switch endOfRound := l.next == len(l.round) || l.stopped; {
-		case l.readers.due(endOfRound || l.writers.due(false)): // their invalidations go before a write is acknowledged
-			l.answer(l.take(&l.readers))
-		case l.writers.due(endOfRound):
+		endOfRound := l.next == len(l.round) || l.stopped
+		writersDue := l.writers.due(endOfRound)
+		switch {
+		case l.readers.due(endOfRound || writersDue):
+			l.answer(l.takeBatch(&l.readers))
+		case writersDue:
 			l.answerWriters()
+		case l.stopped:
+			return
 		case endOfRound:
 			l.poll()
 		default:
-			l.serveNext(w, term)
+			l.serveNext(w, generation)
 		}
 	}
-	if l.term != term {
-		l.stuck--
-	}
+	l.stuck--
 }
 
 // poll starts the next round.
@@ -137,31 +156,34 @@ func (l *loop) poll() {
 	}
 	l.polling = true
 	l.mu.Unlock()
-	n, err := unix.EpollWait(l.epoll, l.events[:], timeout)
+	n, err := unix.EpollWait(l.epollFD, l.events[:], timeout)
 	if err != nil && !errors.Is(err, unix.EINTR) {
 		panic(fmt.Sprintf("epoll_wait: %v", err)) // only a wrong descriptor or buffer can cause it
 	}
 	l.mu.Lock()
 	l.polling = false
-	l.rouseWatchdog()
+	l.unparkWatchdog()
 	for _, event := range l.events[:max(n, 0)] {
 		if sock := l.sockets[event.Fd]; sock != nil {
-			sock.hup = sock.hup || event.Events&(unix.EPOLLRDHUP|unix.EPOLLHUP|unix.EPOLLERR) != 0
+			sock.shortReads = sock.shortReads || event.Events&shortReadEvents != 0
 			l.schedule(sock)
 		}
 	}
 	clear(l.round)
-	l.round, l.ready, l.next = l.ready, l.round[:0], 0
+	l.round, l.ready = l.ready, l.round[:0]
+	l.next = 0
 }
 
+// schedule gives a socket a turn in the next round, or if it is busy, one after it is released.
 func (l *loop) schedule(sock *socket) {
 	if sock.busy {
 		sock.again = true
 		return
 	}
-	sock.busy, l.ready = true, append(l.ready, sock)
+	sock.busy = true
+	l.ready = append(l.ready, sock)
 	if l.polling {
-		l.ring()
+		l.interruptPoll()
 	}
 }
 
@@ -173,40 +195,42 @@ func (l *loop) release(sock *socket) {
 	}
 }
 
-func (l *loop) serveNext(w *worker, term int) {
+func (l *loop) serveNext(w *worker, generation int) {
 	sock := l.round[l.next]
 	l.next++
-	if l.stuck < 2 {
-		l.serve(sock, w, term)
+	if l.stuck < maxStuckOwners {
+		l.serve(sock, w, generation)
 		return
 	}
+	// Many commands are blocking, and each would hold up the loop until the watchdog noticed.
 	l.running.Go(func() {
 		w := l.server.workers.Get().(*worker)
 		defer l.server.workers.Put(w)
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		l.serve(sock, w, -1)
+		l.serve(sock, w, notOwner)
 	})
 }
 
-// serve gives a socket its turn. Only the leader may leave replies waiting.
-func (l *loop) serve(sock *socket, w *worker, term int) {
-	hup := sock.hup
+// serve gives a socket its turn.
+func (l *loop) serve(sock *socket, w *worker, generation int) {
+	shortReads := sock.shortReads
 	sock.again = false
 	l.mu.Unlock()
-	t := sock.serve(w, hup)
+	t := sock.serve(w, shortReads)
 	if t.over {
 		l.remove(sock)
 	}
 	l.mu.Lock()
 	sock.again = sock.again || t.again
+	isOwner := l.generation == generation
 	switch {
 	case t.over:
 	case t.read == 0:
 		l.release(sock)
-	case l.term == term && t.Position != 0:
+	case isOwner && t.Position != 0:
 		l.writers.add(sock, t)
-	case l.term == term && len(t.Replies) <= readSize:
+	case isOwner && len(t.Replies) <= readSize: // a larger reply is not worth copying
 		l.readers.add(sock, t)
 	default:
 		l.mu.Unlock()
@@ -216,60 +240,10 @@ func (l *loop) serve(sock *socket, w *worker, term int) {
 	}
 }
 
-func (g *group) add(sock *socket, t turn) {
-	g.replies, g.input = append(g.replies, t.Replies...), g.input+t.read
-	g.members = append(g.members, member{sock, t.Outcome, len(g.replies)})
-}
-
-// due reports whether a group's replies should be sent now.
-func (g *group) due(endOfRound bool) bool {
-	return len(g.members) > 0 && (endOfRound || g.input >= groupInput)
-}
-
-// take replaces a group by an empty one.
-func (l *loop) take(at **group) *group {
-	g := *at
-	*at, l.spare = l.spare, nil
-	if *at == nil {
-		*at = new(group)
-	}
-	return g
-}
-
-func (l *loop) answerWriters() {
-	g := l.take(&l.writers)
-	if l.server.config.Load().AppendFsync != config.FsyncAlways {
-		l.answer(g)
-		return
-	}
-	l.running.Go(func() { // readers need not wait for the sync
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		l.answer(g)
-	})
-}
-
-func (l *loop) answer(g *group) {
-	l.mu.Unlock()
-	start := 0
-	for _, m := range g.members {
-		m.outcome.Replies, start = g.replies[start:m.end], m.end
-		m.sock.conn.answer(m.outcome) // the first writer writes the log for them all
-	}
-	l.mu.Lock()
-	for _, m := range g.members {
-		l.release(m.sock)
-	}
-	clear(g.members)
-	if cap(g.replies) <= 4*readSize {
-		*g, l.spare = group{members: g.members[:0], replies: g.replies[:0]}, g
-	}
-}
-
-func (l *loop) rouseWatchdog() {
+func (l *loop) unparkWatchdog() {
 	if l.parked {
 		l.parked = false
-		l.unpark <- struct{}{}
+		l.unpark <- struct{}{} // the channel has room, since the watchdog parks only after it has received
 	}
 }
 
@@ -279,7 +253,7 @@ func (l *loop) watchdog() {
 	for !l.stopped {
 		seen := l.steps
 		l.mu.Unlock()
-		time.Sleep(patience)
+		time.Sleep(watchdogPeriod)
 		l.mu.Lock()
 		switch {
 		case l.steps != seen || l.stopped:
@@ -289,10 +263,10 @@ func (l *loop) watchdog() {
 			<-l.unpark
 			l.mu.Lock()
 		default:
-			l.term++
+			l.generation++
 			l.stuck++
-			term := l.term
-			l.running.Go(func() { l.lead(term) })
+			generation := l.generation
+			l.running.Go(func() { l.own(generation) })
 		}
 	}
 }
@@ -301,16 +275,17 @@ func (l *loop) watchdog() {
 func (l *loop) stop() {
 	l.mu.Lock()
 	l.stopped = true
-	l.rouseWatchdog()
+	l.unparkWatchdog()
 	l.mu.Unlock()
-	l.ring()
+	l.interruptPoll()
 	l.running.Wait()
 }
 
-// close follows stop.
+// close closes the sockets of a loop that has stopped.
 func (l *loop) close() {
 	for _, sock := range l.sockets {
 		sock.conn.close()
 	}
-	_, _ = unix.Close(l.epoll), unix.Close(l.bell)
+	_ = unix.Close(l.epollFD)
+	_ = unix.Close(l.wakeFD)
 }

@@ -9,5 +9,6 @@ type loops struct{}
 
 func (loops) start(*Server) error { return nil }
 func (loops) adopt(net.Conn) bool { return false }
+func (loops) files() int          { return 0 }
 func (loops) stop()               {}
 func (loops) close()              {}

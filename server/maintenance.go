@@ -3,11 +3,13 @@ package server
 import (
 	"sync/atomic"
 	"time"
+
+	"winnow/internal/periodic"
 )
 
 const (
-	sweepEvery = 50 * time.Millisecond
-	houseEvery = 250 * time.Millisecond
+	sweepPeriod       = 50 * time.Millisecond
+	maintenancePeriod = 250 * time.Millisecond
 )
 
 // traffic is the server's running totals.
@@ -17,25 +19,13 @@ type traffic struct {
 	accepted, rejected, evicted atomic.Uint64 // connections
 	in, out                     atomic.Uint64 // bytes
 	opsPerSecond, peakMemory    atomic.Int64
-	clock                       atomic.Int64 // the uptime in nanoseconds, as of the last housekeeping
+	clock                       atomic.Int64 // the uptime in nanoseconds, as of the last maintenance
 }
 
-func (s *Server) every(period time.Duration, work func()) {
-	ticker := time.NewTicker(period)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-s.stopping:
-			return
-		case <-ticker.C:
-			work()
-		}
-	}
-}
-
+// sweep expires keys and advances windows until the server stops.
 func (s *Server) sweep() {
 	var committed uint64
-	s.every(sweepEvery, func() {
+	periodic.Run(s.stopping, sweepPeriod, nil, func() {
 		if position := s.engine.Sweep(); position != committed {
 			_ = s.keeper.Commit(position) // the keeper reports a failure, and no client waits for this
 			committed = position
@@ -43,37 +33,30 @@ func (s *Server) sweep() {
 	})
 }
 
-// A housekeeper does the chores that take no lock of the store.
-type housekeeper struct {
-	*Server
-	calls uint64
-}
-
-func (s *Server) keepHouse() {
-	h := &housekeeper{Server: s}
-	s.every(houseEvery, func() {
+// runMaintenance does the periodic work that takes no lock of the store, until the server stops.
+func (s *Server) runMaintenance() {
+	var lastCalls uint64
+	periodic.Run(s.stopping, maintenancePeriod, nil, func() {
 		now := time.Since(s.started)
-		h.measure(now - time.Duration(s.traffic.clock.Swap(int64(now))))
-		h.closeIdle(now)
+		elapsed := now - time.Duration(s.traffic.clock.Swap(int64(now)))
+		calls := s.engine.Calls()
+		newCalls := calls - min(lastCalls, calls) // CONFIG RESETSTAT lowers the total
+		lastCalls = calls
+		s.traffic.opsPerSecond.Store(int64(float64(newCalls) / elapsed.Seconds()))
+		s.traffic.peakMemory.Store(max(s.traffic.peakMemory.Load(), s.store.Stats().Used))
+		s.closeIdle(now)
 	})
 }
 
-func (h *housekeeper) measure(elapsed time.Duration) {
-	calls := h.engine.Calls()
-	h.traffic.opsPerSecond.Store(int64(float64(calls-min(h.calls, calls)) / elapsed.Seconds()))
-	h.calls = calls
-	h.traffic.peakMemory.Store(max(h.traffic.peakMemory.Load(), h.store.Stats().Used))
-}
-
-func (h *housekeeper) closeIdle(now time.Duration) {
-	timeout := h.config.Load().Timeout
+func (s *Server) closeIdle(now time.Duration) {
+	timeout := s.config.Load().Timeout
 	if timeout == 0 {
 		return
 	}
-	for _, c := range h.clients.list() {
+	for _, c := range s.clients.list() {
 		if c.isHeld() {
 			c.touch() // it is waiting for a command of its own
-		} else if now-time.Duration(c.lastActive.Load())-houseEvery > timeout {
+		} else if now-time.Duration(c.lastActive.Load())-maintenancePeriod > timeout {
 			c.Kill()
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"winnow/internal/heaplimit"
+	"winnow/internal/periodic"
 	"winnow/internal/slab"
 )
 
@@ -23,10 +24,10 @@ func (s *Server) manageMemory() {
 		governor := heaplimit.New(s.memoryUsage)
 		makeRoom := governor.MakeRoom
 		slab.BeforeWarm.Store(&makeRoom)
-		s.background.Go(func() { s.every(adjustEvery, governor.Adjust) })
+		s.background.Go(func() { periodic.Run(s.stopping, adjustEvery, nil, governor.Adjust) })
 	}
 	r := &memoryReturner{server: s}
-	s.every(returnEvery, r.returnMemory)
+	periodic.Run(s.stopping, returnEvery, nil, r.returnMemory)
 }
 
 func (s *Server) memoryUsage() heaplimit.Usage {

@@ -18,7 +18,7 @@ func (s *Server) collect(ch chan<- prometheus.Metric) {
 	s.clientMetrics(w)
 	s.keyspaceMetrics(w)
 	s.persistenceMetrics(w)
-	if c := s.monitor.census.Load(); c != nil {
+	if c := s.monitor.filters.Load(); c != nil {
 		c.metrics(w)
 	}
 }
@@ -49,7 +49,7 @@ func (s *Server) clientMetrics(w metricWriter) {
 	connected := s.clients.count
 	s.clients.mu.Unlock()
 	w.gauge("connections", "Open client connections.", float64(connected))
-	w.gauge("connections_limit", "The most connections: maxclients, or fewer for want of file descriptors.", float64(maxClients(s.config.Load())))
+	w.gauge("connections_limit", "The most connections: maxclients, or fewer for want of file descriptors.", float64(s.maxClients()))
 	w.counter("connections_accepted_total", "Connections accepted.", float64(t.accepted.Load()))
 	w.counter("connections_rejected_total", "Connections turned away by maxclients or protected-mode.", float64(t.rejected.Load()))
 	w.counter("connections_evicted_total", "Connections closed for holding too much memory.", float64(t.evicted.Load()))
@@ -85,7 +85,7 @@ func (s *Server) persistenceMetrics(w metricWriter) {
 	w.gauge("snapshot_interval_seconds", "snapshot-interval; 0 is never.", s.config.Load().SnapshotInterval.Seconds())
 }
 
-func (c *census) metrics(w metricWriter) {
+func (c *filterStats) metrics(w metricWriter) {
 	for kind, n := range c.kinds {
 		w.gauge("filters", "Filters of a kind.", float64(n), "kind", kind)
 	}

@@ -98,7 +98,7 @@ func TestMetricNamesAreDocumentedAndConventional(t *testing.T) {
 	}
 }
 
-func TestCensusFindsFiltersInTrouble(t *testing.T) {
+func TestMetricsFindFiltersInTrouble(t *testing.T) {
 	t.Parallel()
 	log, err := os.Create(filepath.Join(t.TempDir(), "log"))
 	if err != nil {
@@ -145,12 +145,12 @@ func TestCensusFindsFiltersInTrouble(t *testing.T) {
 func TestScrapeTakesNoLockOfTheStore(t *testing.T) {
 	t.Parallel()
 	m := startMonitored(t, nil)
-	m.addKeys(3 * censusStep)
+	m.addKeys(3 * statsStep)
 	tx := m.store.NewTx(0)
-	m.await("/metrics", fmt.Sprint(`winnow_filters{kind="bloom"} `, 3*censusStep))
+	m.await("/metrics", fmt.Sprint(`winnow_filters{kind="bloom"} `, 3*statsStep))
 	tx.Lock(store.AllLocks(), true)
 	defer tx.Unlock()
-	m.await("/metrics", fmt.Sprint(`winnow_filters{kind="bloom"} `, 3*censusStep))
+	m.await("/metrics", fmt.Sprint(`winnow_filters{kind="bloom"} `, 3*statsStep))
 }
 
 func (m *monitored) addKeys(n int) {

@@ -22,14 +22,14 @@ const (
 	httpTimeout        = 10 * time.Second
 	httpIdleTimeout    = 2 * time.Minute
 	maxHTTPHeader      = 16 << 10
-	maxHTTPConnections = 16 // these come out of spareFiles
+	maxHTTPConnections = 16
 )
 
 // A monitor serves /metrics, /healthz and /readyz. Without metrics-addr it does nothing.
 type monitor struct {
 	listener net.Listener
 	http     http.Server
-	census   atomic.Pointer[census] // nil until the first is complete
+	filters  atomic.Pointer[filterStats] // nil until the first is complete
 
 	mu    sync.Mutex
 	conns []net.Conn // oldest first

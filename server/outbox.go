@@ -22,22 +22,43 @@ type transport interface {
 // chunkSize is the size of the pieces in which replies queue.
 const chunkSize = 32 << 10
 
-// An outbox sends replies, and queues those that the client is not reading yet.
-// The server goes on reading meanwhile: some clients write a whole pipeline first.
+// An outbox sends a connection's replies, and queues those that the client is not
+// reading yet. The server goes on reading meanwhile, since some clients write a
+// whole pipeline before they read anything.
+//
+// Replies come from the one goroutine that is serving the connection, which calls
+// hold before it runs commands and send with their replies. Pushes come from any
+// goroutine, and wait in pushes until sendPushes or send moves them on. During a
+// hold only send does. An invalidation therefore never overtakes the reply that it
+// invalidates, which the client would then cache for good.
+//
+// Bytes go straight to the transport while the queue is empty. What does not fit
+// is queued, and so is everything after it. The transport is told through backlog,
+// and one goroutine at a time then empties the queue with head and sent.
+//
+// A connection ends in one of two ways. finish lets the queue drain and gives the
+// client time to read it; Kill drops it. Either way, the goroutine that serves the
+// connection then finds its input ended, and calls close.
+//
+// mu guards the fields below it, and every use of the transport except the
+// draining. Push runs under the store's locks, so nothing that can wait is done
+// under mu, and no other lock is taken. Every byte in queue and pushes is charged
+// to outBytes and to the clients' total.
 type outbox struct {
 	transport transport
 	clients   *clients
-	outBytes  atomic.Int64 // queued, pushes included
+	outBytes  atomic.Int64
 	killed    atomic.Bool
 
 	mu     sync.Mutex
 	queue  [][]byte
 	pushes []byte
-	held   bool          // replies are being made, which pushes must not overtake
+	held   bool
 	ending time.Duration // if not 0, no more is sent after the queue, and the client has that long to close
 	closed bool
 }
 
+// hold keeps pushes back until the next send.
 func (o *outbox) hold() {
 	o.mu.Lock()
 	o.held = true
@@ -68,7 +89,7 @@ func (o *outbox) sendPushes() {
 	}
 }
 
-// send ends a hold.
+// send ends a hold. It sends the replies, and then the pushes that waited for them.
 func (o *outbox) send(replies []byte) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -112,7 +133,8 @@ func (o *outbox) enqueue(b []byte) {
 		}
 		tail := &o.queue[len(o.queue)-1]
 		n := min(len(b), cap(*tail)-len(*tail))
-		*tail, b = append(*tail, b[:n]...), b[n:]
+		*tail = append(*tail, b[:n]...)
+		b = b[n:]
 	}
 }
 
@@ -141,7 +163,8 @@ func (o *outbox) sent(n int) (more bool) {
 	o.charge(-n)
 	o.queue[0] = o.queue[0][n:]
 	if len(o.queue[0]) == 0 {
-		o.queue[0], o.queue = nil, o.queue[1:]
+		o.queue[0] = nil // so that the chunk can be collected
+		o.queue = o.queue[1:]
 	}
 	if len(o.queue) > 0 {
 		return true

@@ -101,7 +101,7 @@ func start(o Options, env environment) (*Server, error) {
 	}
 	s.keeper.Start()
 	s.background.Go(s.sweep)
-	s.background.Go(s.keepCensus)
+	s.background.Go(s.collectFilterStats)
 	s.logger.Info().Str("version", version.String()).Strs("listen", s.addresses()).Str("dir", cfg.Dir).
 		Int64("keys", s.keyCount()).Stringer("took", time.Since(s.started).Round(time.Millisecond)).Msg("ready to accept connections")
 	return s, nil
@@ -142,7 +142,7 @@ const quickLoad = 100 * time.Millisecond
 
 func (s *Server) load() error {
 	loaded := make(chan struct{})
-	s.background.Go(s.keepHouse)
+	s.background.Go(s.runMaintenance)
 	s.background.Go(s.manageMemory)
 	for _, l := range s.listeners {
 		s.background.Go(func() {

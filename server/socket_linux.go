@@ -20,8 +20,12 @@ type loops struct {
 }
 
 // start leaves half the processors to the rest of the program, and to clients on the same machine.
+// Under a low limit on open files, the loops take at most a sixteenth of it.
 func (ls *loops) start(s *Server) error {
-	for i := 0; i < max(runtime.GOMAXPROCS(0)/2, 1) && !s.noLoops; i++ {
+	if s.noLoops {
+		return nil
+	}
+	for range max(min(runtime.GOMAXPROCS(0)/2, fileLimit()/16/filesPerLoop), 1) {
 		l, err := newLoop(s)
 		if err != nil {
 			ls.stop()
@@ -32,6 +36,9 @@ func (ls *loops) start(s *Server) error {
 	}
 	return nil
 }
+
+// files returns how many descriptors the loops hold for themselves.
+func (ls *loops) files() int { return filesPerLoop * len(ls.all) }
 
 func (ls *loops) stop() {
 	for _, l := range ls.all {
@@ -80,20 +87,22 @@ type socket struct {
 	// The loop's lock guards these.
 	busy  bool // it is waiting for its turn, having it, or waiting for the log
 	again bool // it needs another turn after this one
-	hup   bool // the end of its input may be behind the data
+	// shortReads says that a read which does not fill its buffer may still have left something.
+	shortReads bool
 }
 
-// A turn is what serving a socket once came to.
+// A turn is the result of serving a socket once.
 type turn struct {
 	commands.Outcome
-	read  int
+	read  int  // bytes
 	again bool // it may have more input
 	over  bool // it must be closed
 }
 
-// serve sends what is queued, reads once and runs what has arrived. Events are
-// edges: it relies on a read that does not fill its buffer having taken everything.
-func (sock *socket) serve(w *worker, hup bool) turn {
+// serve sends what is queued, reads once and runs what has arrived. epoll tells
+// only of new input, so the socket needs another turn unless the read took
+// everything. One that does not fill its buffer has, except under shortReads.
+func (sock *socket) serve(w *worker, shortReads bool) turn {
 	c := sock.conn
 	sock.drain()
 	if sock.eof || c.killed.Load() {
@@ -111,7 +120,7 @@ func (sock *socket) serve(w *worker, hup bool) turn {
 		return turn{over: c.head() == nil}
 	}
 	in = in[:len(in)+n]
-	return turn{Outcome: c.run(w, in, n), read: n, again: hup || len(in) == cap(in)}
+	return turn{Outcome: c.run(w, in, n), read: n, again: shortReads || len(in) == cap(in)}
 }
 
 func (sock *socket) drain() {

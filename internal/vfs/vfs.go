@@ -8,6 +8,8 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -19,6 +21,7 @@ type Dir interface {
 	Path(name string) string
 	List() ([]string, error)
 	// Create makes an empty file that only its owner can read, in place of any of that name.
+	// When root creates one, it gets the owner of the data that is there already.
 	Create(name string) (File, error)
 	Open(name string) (Reader, error)
 	// Truncate cuts a file to size, and syncs it.
@@ -30,6 +33,8 @@ type Dir interface {
 	Sync() error
 	// Boot is a number that changes whenever unsynced writes may have been lost, or 0 if that cannot be told.
 	Boot() uint64
+	// Free returns the bytes that can still be written to the disk, or a huge number if that cannot be told.
+	Free() int64
 	Close() error
 }
 
@@ -37,7 +42,14 @@ type Dir interface {
 type File interface {
 	io.WriteCloser
 	Sync() error
+	// Reserve sets disk space aside for the bytes [from, to), without changing the file's size.
+	Reserve(from, to int64) error
+	// Trim cuts the file to size, and gives back the space reserved beyond that.
+	Trim(size int64) error
 }
+
+// IsFull reports whether err is due to a full disk or an exhausted quota.
+func IsFull(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }
 
 // A Reader is a file being read.
 type Reader interface {
@@ -94,13 +106,24 @@ func makeDurably(path string) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(handle.Sync(), handle.Close())
+	return errors.Join(syncDirectory(handle), handle.Close())
+}
+
+// syncDirectory accepts a file system that has no such operation, as some network
+// and shared-folder ones do not. Nothing more can be done for the names there.
+func syncDirectory(handle *os.File) error {
+	err := handle.Sync()
+	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EBADF) || errors.Is(err, errors.ErrUnsupported) {
+		return nil
+	}
+	return err
 }
 
 func (d *osDir) Path(name string) string      { return filepath.Join(d.path, name) }
 func (d *osDir) Rename(from, to string) error { return os.Rename(d.Path(from), d.Path(to)) }
 func (d *osDir) Remove(name string) error     { return os.Remove(d.Path(name)) }
-func (d *osDir) Sync() error                  { return d.handle.Sync() }
+func (d *osDir) Sync() error                  { return syncDirectory(d.handle) }
+func (d *osDir) Free() int64                  { return freeBytes(d.handle) }
 func (d *osDir) Boot() uint64                 { return bootID() }
 func (d *osDir) Close() error                 { return d.handle.Close() }
 
@@ -113,12 +136,61 @@ func (d *osDir) List() ([]string, error) {
 	return names, err
 }
 
+// Create removes any old file and does not open it, so that root cannot be led to write through a link.
 func (d *osDir) Create(name string) (File, error) {
-	f, err := os.OpenFile(d.Path(name), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err := d.Remove(name); err != nil && !errors.Is(err, os.ErrNotExist) {
+		return nil, err
+	}
+	f, err := os.OpenFile(d.Path(name), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return nil, err
 	}
-	return f, nil
+	if os.Geteuid() == 0 {
+		d.giveToOwner(f)
+	}
+	return osFile{f}, nil
+}
+
+// giveToOwner keeps a run under sudo from leaving a file that the service's user
+// cannot read. That user is the first other than root to own a data file, or else the directory.
+func (d *osDir) giveToOwner(f *os.File) {
+	names, _ := d.List() // without them, the directory's owner serves
+	names = slices.DeleteFunc(names, func(name string) bool { return !strings.HasSuffix(name, ".winnow") })
+	for _, name := range append(names, ".") {
+		var stat unix.Stat_t
+		if unix.Stat(d.Path(name), &stat) == nil && stat.Uid != 0 {
+			_ = f.Chown(int(stat.Uid), int(stat.Gid)) // some file systems have no owners
+			return
+		}
+	}
+}
+
+type osFile struct{ *os.File }
+
+func (f osFile) Trim(size int64) error { return f.Truncate(size) }
+
+// Reserve only checks the free space where the file system cannot set any aside.
+func (f osFile) Reserve(from, to int64) error {
+	err := allocate(f.File, from, to-from)
+	if errors.Is(err, errors.ErrUnsupported) {
+		err = nil
+		if freeBytes(f.File) < to-from {
+			err = unix.ENOSPC
+		}
+	}
+	if err != nil {
+		return &os.PathError{Op: "extend", Path: f.Name(), Err: err}
+	}
+	return nil
+}
+
+func freeBytes(f *os.File) int64 {
+	const unknown = 1 << 60
+	var stat unix.Statfs_t
+	if unix.Fstatfs(int(f.Fd()), &stat) != nil || stat.Blocks == 0 {
+		return unknown
+	}
+	return int64(min(float64(stat.Bavail)*float64(stat.Bsize), unknown))
 }
 
 type osReader struct {
@@ -158,7 +230,7 @@ func (d *osDir) Link(from, to string) error {
 		return err
 	}
 	defer source.Close()
-	f, err := os.OpenFile(d.Path(to), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	f, err := d.Create(to)
 	if err != nil {
 		return err
 	}

@@ -127,7 +127,7 @@ func (f *inode) afterPowerCut(rng *rand.Rand) []byte {
 	}
 	data := bytes.Clone(f.data[:size])
 	for _, span := range f.dropped {
-		clear(data[span[0]:span[1]])
+		clear(data[min(span[0], size):min(span[1], size)])
 	}
 	if size > f.synced {
 		spoilSectors(data[f.synced:], rng)
@@ -182,6 +182,9 @@ func (d *Disk) Path(name string) string { return "/disk/" + name }
 
 // Boot implements vfs.Dir.
 func (d *Disk) Boot() uint64 { return d.boot }
+
+// Free implements vfs.Dir. The disk has no limit: Before stands in for a full one.
+func (d *Disk) Free() int64 { return 1 << 60 }
 
 // Close implements vfs.Dir. The disk can be used again.
 func (d *Disk) Close() error { return nil }
@@ -278,6 +281,22 @@ func (f *file) Sync() error {
 		f.dropped, f.synced = append(f.dropped, [2]int{f.synced, len(f.data)}), len(f.data)
 	}
 	return err
+}
+
+func (f *file) Reserve(int64, int64) error { return nil }
+
+// Trim is a step only when it removes bytes.
+func (f *file) Trim(size int64) error {
+	f.disk.mu.Lock()
+	shrinks := int(size) < len(f.data)
+	f.disk.mu.Unlock()
+	if !shrinks {
+		return nil
+	}
+	return f.step("truncate", func() {
+		f.data = f.data[:size:size]
+		f.synced = min(f.synced, int(size))
+	})
 }
 
 func (f *file) Close() error {

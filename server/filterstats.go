@@ -16,18 +16,18 @@ const (
 	nearlyFull = 0.9
 	manyLayers = 8
 
-	censusStep = 1024 // keys between two looks at whether the server is stopping
-	// censusRest is how many times longer than its last walk the census rests, so it takes 1% of a core.
-	censusRest    = 100
-	minCensusRest = time.Second
+	statsStep = 1024 // keys between two looks at whether the server is stopping
+	// statsRest is how many times longer than its last walk the collection rests, so it takes 1% of a core.
+	statsRest    = 100
+	minStatsRest = time.Second
 
 	namedFilters  = 5
 	namedKeyRunes = 100
 	nameEvery     = time.Minute
 )
 
-// A census is what one walk over all keys found. Scrapes read the last complete one, and so never wait.
-type census struct {
+// A filterStats is what one walk over all keys found. Scrapes read the last complete one, and so never wait.
+type filterStats struct {
 	taken         time.Time
 	kinds         map[string]int
 	full, layered ranking
@@ -61,38 +61,38 @@ func (r *ranking) add(f rankedFilter) {
 	}
 }
 
-func (s *Server) keepCensus() {
+func (s *Server) collectFilterStats() {
 	if s.monitor.listener == nil {
 		return
 	}
-	full := namer{message: "filters that cannot grow are nearly full"}
-	layered := namer{message: "filters have grown many layers, which slows them: reserve a larger capacity"}
+	full := troubleLogger{message: "filters that cannot grow are nearly full"}
+	layered := troubleLogger{message: "filters have grown many layers, which slows them: reserve a larger capacity"}
 	for {
-		start, c := time.Now(), s.takeCensus()
+		start, c := time.Now(), s.walkFilters()
 		if c == nil {
 			return
 		}
-		full.name(&s.logger, &c.full)
-		layered.name(&s.logger, &c.layered)
-		s.monitor.census.Store(c)
+		full.report(&s.logger, &c.full)
+		layered.report(&s.logger, &c.layered)
+		s.monitor.filters.Store(c)
 		select {
 		case <-s.stopping:
 			return
-		case <-time.After(max(minCensusRest, censusRest*time.Since(start))):
+		case <-time.After(max(minStatsRest, statsRest*time.Since(start))):
 		}
 	}
 }
 
-// takeCensus returns nil if the server is stopping. Scan holds one shard's read lock at a time, briefly.
-func (s *Server) takeCensus() *census {
-	c := &census{kinds: map[string]int{}, full: ranking{threshold: nearlyFull}, layered: ranking{threshold: manyLayers}}
+// walkFilters returns nil if the server is stopping. Scan holds one shard's read lock at a time, briefly.
+func (s *Server) walkFilters() *filterStats {
+	c := &filterStats{kinds: map[string]int{}, full: ranking{threshold: nearlyFull}, layered: ranking{threshold: manyLayers}}
 	tx, maxCountingLayers := s.store.NewTx(0), int(s.config.Load().CFMaxExpansions)
 	for db, keys := range s.store.Stats().Keys {
 		for cursor, more := uint64(0), keys > 0; more; more = cursor != 0 {
 			if s.isStopping() {
 				return nil
 			}
-			cursor = tx.Scan(db, cursor, censusStep, func(e *store.Entry) { c.count(db, e, tx, maxCountingLayers) })
+			cursor = tx.Scan(db, cursor, statsStep, func(e *store.Entry) { c.count(db, e, tx, maxCountingLayers) })
 			runtime.Gosched()
 		}
 	}
@@ -100,7 +100,7 @@ func (s *Server) takeCensus() *census {
 	return c
 }
 
-func (c *census) count(db int, e *store.Entry, clock filter.Clock, maxCountingLayers int) {
+func (c *filterStats) count(db int, e *store.Entry, clock filter.Clock, maxCountingLayers int) {
 	f, ok := e.Value().(filter.Filter)
 	if !ok {
 		return
@@ -121,15 +121,15 @@ func fillOf(f filter.Filter, s filter.Summary, clock filter.Clock) float64 {
 	return float64(s.Items) / float64(max(s.Capacity, 1))
 }
 
-// A namer logs which filters a ranking holds when they change. Their keys are
-// no labels, since /metrics takes no password and keys come and go without bound.
-type namer struct {
+// A troubleLogger logs which filters a ranking holds when they change. Their keys are not
+// metrics' labels, since /metrics takes no password and keys come and go without bound.
+type troubleLogger struct {
 	message string
 	named   []string
 	at      time.Time
 }
 
-func (n *namer) name(logger *zerolog.Logger, r *ranking) {
+func (n *troubleLogger) report(logger *zerolog.Logger, r *ranking) {
 	var names []string
 	for _, f := range r.top {
 		names = append(names, fmt.Sprintf("db%d %.*q", f.db, namedKeyRunes, f.key))
