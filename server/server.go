@@ -103,7 +103,7 @@ func start(o Options, env environment) (*Server, error) {
 	s.background.Go(s.sweep)
 	s.background.Go(s.collectFilterStats)
 	s.logger.Info().Str("version", version.String()).Strs("listen", s.addresses()).Str("dir", cfg.Dir).
-		Int64("keys", s.keyCount()).Stringer("took", time.Since(s.started).Round(time.Millisecond)).Msg("ready to accept connections")
+		Int64("keys", s.store.Stats().KeyCount()).Stringer("took", time.Since(s.started).Round(time.Millisecond)).Msg("ready to accept connections")
 	return s, nil
 }
 
@@ -162,13 +162,6 @@ func (s *Server) load() error {
 		s.logger.Warn().Int64("used", used).Int64("maxmemory", limit).Msg("the data is larger than maxmemory: nothing can be created or grow")
 	}
 	return nil
-}
-
-func (s *Server) keyCount() (keys int64) {
-	for _, n := range s.store.Stats().Keys {
-		keys += n
-	}
-	return keys
 }
 
 // Addr returns the address of the first listener: plain TCP if there is one, else TLS, else the Unix socket.
