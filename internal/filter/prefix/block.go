@@ -192,9 +192,15 @@ func (sh shape) insert(words []uint64, hash uint64, p *place, m move) {
 	}
 	block := words[p.index.start():end]
 	width := uint(sh.width)
-	insertBits(block, count+p.slot*width, width, sh.remainder(hash)|1)
-	// A new run gets a 1. A run that exists gets one more 0 after its 1.
+	// The later slots move up to make room for the new slot, and for a spare bit before it.
+	spare := count + p.slot*width
+	insertBits(block, spare, width+1, (sh.remainder(hash)|1)<<1)
+	// The bits before the spare one move up into it, to make room for the new mark. A new
+	// run is marked by a 1, and a run that exists gets one more 0 after its 1.
+	after := ^uint64(1) << (spare % 64)
+	later := block[spare/64] & after
 	hadRun := p.index.hasRun(p.quotient)
-	insertBits(block, min(p.run+uint(hadRun), count), 1, 1-hadRun)
+	insertBits(block[:spare/64+1], min(p.run+uint(hadRun), count), 1, 1-hadRun)
+	block[spare/64] = block[spare/64]&^after | later
 	words[p.block()] = uint64(p.index+oneMore) | 1<<(p.quotient%blockQuotients)
 }

@@ -126,6 +126,29 @@ func TestASetSplitsAndOutlivesItsFirstPrefixes(t *testing.T) {
 	}
 }
 
+func TestAssemblyAndPortableCodeAgreeOnAnyWords(t *testing.T) {
+	rng := rand.New(rand.NewPCG(12, 0))
+	for _, chance := range []float64{0.1, 0.004, 4e-4, 1e-6, 1e-11, 1e-18} {
+		pool := slab.NewPool(0)
+		s := newSet(t, budgetFor(chance), pool)
+		hashes := randomHashes(12, 4500)
+		addAll(t, s, pool, hashes)
+		words := s.tables[0].words.Writable(0, s.tables[0].words.Len())
+		for range 300 {
+			group := make([]uint64, Group)
+			for i := range group {
+				group[i] = nearMiss(rng, hashes)
+			}
+			wanted := rng.Uint64() | rng.Uint64()
+			if got, want := s.Probe(group, wanted), s.probePortable(group, wanted); got != want {
+				t.Fatalf("rate %g: found %b, and the portable code %b", chance, got, want)
+			}
+			s.prefetchBlocks(group, wanted)
+			words[rng.IntN(int(s.tables[0].blocks()))] ^= 1 << rng.IntN(64)
+		}
+	}
+}
+
 func TestChosenHashesLoseNothingAndTakeLittleMemory(t *testing.T) {
 	const n = 12_000
 	attacks := map[string]func(i uint64) uint64{
