@@ -158,7 +158,7 @@ func (l list) lengthened(length int) list {
 	unit := prefixOf(0, length)
 	var pieces int
 	for _, p := range l {
-		pieces += max(int(p.rate()/unit.rate()), 1)
+		pieces += 1 << max(length-p.length(), 0)
 	}
 	longer := make(list, 0, pieces)
 	for _, p := range l {
@@ -166,7 +166,7 @@ func (l list) lengthened(length int) list {
 			longer = append(longer, p)
 			continue
 		}
-		for i := range prefix(p.rate() / unit.rate()) {
+		for i := range prefix(1) << (length - p.length()) {
 			longer = append(longer, prefix(p.first())+2*i*unit+unit)
 		}
 	}
