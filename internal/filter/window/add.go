@@ -101,6 +101,7 @@ func (f *Filter) addAll(items [][]byte, added []bool, clock filter.Clock, a *add
 	for done < len(items) {
 		hashes := b.stage(f, items[done:])
 		f.prefetchLater(hashes)
+		f.first.prefetchMoves(b.spots[:len(hashes)], f.tick)
 		for i, h := range hashes {
 			added[done], err = f.addOrGrow(h, &b.spots[i], a)
 			if err != nil {
@@ -203,7 +204,7 @@ func (f *Filter) insertBetween(h uint64, from, to *table) bool {
 func (f *Filter) addAgain(h uint64, t *table, s *spot, live slotSet, renew bool) outcome {
 	at := s.slot(live.first())
 	tick := t.tickAt(at)
-	if !renew || tick == f.tick%liveTicks {
+	if !renew || tick == f.tick%tickValues {
 		return unchanged
 	}
 	if t.level > 0 && f.fitsBefore(t) {

@@ -9,12 +9,12 @@ import "winnow/internal/slab"
 // They are there and not in the header because a dump of a busy filter reads
 // them after the blocks. So they count every live entry that the dump holds.
 const (
-	countsWords = 1 + liveTicks
+	countsWords = 1 + tickValues
 	// maxCount is more than a table holds. Counts are cut to it, since a client's dump may hold anything.
 	maxCount = 1 << 48
 )
 
-// A tickCounts is a total, and then a count for each of the live ticks, at the tick modulo 16.
+// A tickCounts is a total, and then a count for each tick modulo 16.
 type tickCounts struct {
 	table *table
 	at    int // the word of the total
@@ -57,7 +57,7 @@ func (t *table) itemsAt(now uint64) uint64 {
 
 func (c tickCounts) total() uint64 { return min(c.table.slab.Words()[c.at], maxCount) }
 
-func (c tickCounts) wordOf(tick uint64) int { return c.at + 1 + int(tick%liveTicks) }
+func (c tickCounts) wordOf(tick uint64) int { return c.at + 1 + int(tick%tickValues) }
 
 func (c tickCounts) of(tick uint64) uint64 {
 	return min(c.table.slab.Words()[c.wordOf(tick)], maxCount)
@@ -81,11 +81,16 @@ func (c tickCounts) move(from, to uint64) {
 	s.Set(c.wordOf(to), c.of(to)+1)
 }
 
+// hasExpired reports whether what is counted for a tick has expired by now.
+func (c tickCounts) hasExpired(tick, now uint64) bool {
+	then := c.table.countedTick()
+	return (tick+ticksPerWindow-then)%tickValues < ticksPassed(then, now)
+}
+
 // liveAt returns how many are still live in a tick.
 func (c tickCounts) liveAt(now uint64) (live uint64) {
-	expired := expiredTicks(c.table.countedTick(), now)
-	for tick := range uint64(liveTicks) {
-		if !expired.has(tick) {
+	for tick := range uint64(tickValues) {
+		if !c.hasExpired(tick, now) {
 			live += c.of(tick)
 		}
 	}
@@ -95,9 +100,8 @@ func (c tickCounts) liveAt(now uint64) (live uint64) {
 func (c tickCounts) expire(now uint64) {
 	s := &c.table.slab
 	setIfChanged(s, c.at, c.liveAt(now))
-	expired := expiredTicks(c.table.countedTick(), now)
-	for tick := range uint64(liveTicks) {
-		if expired.has(tick) {
+	for tick := range uint64(tickValues) {
+		if c.hasExpired(tick, now) {
 			setIfChanged(s, c.wordOf(tick), 0)
 		}
 	}
@@ -105,9 +109,9 @@ func (c tickCounts) expire(now uint64) {
 
 // nextExpiry returns the first tick after now in which one expires, or 0 if there are none.
 func (c tickCounts) nextExpiry(now uint64) uint64 {
-	for tick := now + 1; tick <= now+liveTicks; tick++ {
-		if c.of(tick) > 0 {
-			return tick
+	for expiry := now + 1; expiry <= now+liveTicks; expiry++ {
+		if c.of(expiry-liveTicks) > 0 {
+			return expiry
 		}
 	}
 	return 0

@@ -210,6 +210,7 @@ func (f *Filter) applyAdds(r *wire.Reader) {
 		}
 		f.first.fetch(hashes, b.spots[:])
 		f.prefetchLater(hashes)
+		f.first.prefetchMoves(b.spots[:len(hashes)], f.tick)
 		for i, h := range hashes {
 			result := f.add(h, &b.spots[i], true)
 			r.Require(result == renewed || result == inserted)

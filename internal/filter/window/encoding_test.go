@@ -30,17 +30,17 @@ func (r *rig) tableBytes() (b []byte) {
 	return b
 }
 
-// The xxHash64 of "a", and the settings of 2 items at 1% with a window of 15 ms.
-const hashA, twoItems = " 5b6e8ca9f1c44ed2 ", "02 7b14ae47e17a843f 0f 00 02 00 "
+// The xxHash64 of "a", and the settings of 2 items at 1% with a window of 12 ms.
+const hashA, twoItems = " 5b6e8ca9f1c44ed2 ", "02 7b14ae47e17a843f 0c 00 02 00 "
 
 func TestTheEncodingIsPinned(t *testing.T) {
-	r := newRig(t, Settings{Capacity: 2, Error: 0.01, WindowMs: 15, Expansion: 2})
+	r := newRig(t, Settings{Capacity: 2, Error: 0.01, WindowMs: 12, Expansion: 2})
 	r.now = 100
 	r.put([][]byte{[]byte("a")})
 	if want := "02 00 64  01 01" + hashA; !slices.Equal(r.e.Log, unhex(t, want)) {
 		t.Errorf("the log is %x, want %s", r.e.Log, want)
 	}
-	if got, want := r.AppendHeader(nil), twoItems+"00 64 74 01  05 01 04 09 00"; !slices.Equal(got, unhex(t, want)) {
+	if got, want := r.AppendHeader(nil), twoItems+"00 64 71 01  05 01 04 09 00"; !slices.Equal(got, unhex(t, want)) {
 		t.Errorf("the header is %x, want %s", got, want)
 	}
 }
@@ -60,9 +60,9 @@ func (r *rig) eventful() {
 // Replay places every entry again, so a change here would misread stored logs.
 func TestSizingAndPlacementArePinned(t *testing.T) {
 	for s, want := range map[Settings]string{
-		growing(56_000, 0.01): "edc0595db0e7a57a",
-		growing(1000, 1e-6):   "de14fea50c740a78",
-		growing(100, 1e-11):   "b8ecffa71566b47e",
+		growing(56_000, 0.01): "225cbeb4c38c3fb5",
+		growing(1000, 1e-6):   "2e3a23521d6f72ad",
+		growing(100, 1e-11):   "0c31c42c4880b46d",
 	} {
 		r := newRig(t, s)
 		r.eventful()
@@ -74,11 +74,11 @@ func TestSizingAndPlacementArePinned(t *testing.T) {
 }
 
 func TestMalformedHeadersAreRefused(t *testing.T) {
-	const start = twoItems + "00 64 74 "
+	const start = twoItems + "00 64 71 "
 	for name, header := range map[string]string{
 		"nothing":            "",
-		"no window":          "02 7b14ae47e17a843f 00 00 02 00  00 64 74 01  05 01 04 09 00",
-		"an unknown flag":    "02 7b14ae47e17a843f 0f 00 02 02  00 64 74 01  05 01 04 09 00",
+		"no window":          "02 7b14ae47e17a843f 00 00 02 00  00 64 71 01  05 01 04 09 00",
+		"an unknown flag":    "02 7b14ae47e17a843f 0c 00 02 02  00 64 71 01  05 01 04 09 00",
 		"due in the past":    twoItems + "00 64 64 01  05 01 04 09 00",
 		"a tick of 2^63":     twoItems + "00 80808080808080808001 00 01  05 01 04 09 00",
 		"no tables":          start + "00",

@@ -166,10 +166,10 @@ func TestEveryWidthKeepsItsSlotsApart(t *testing.T) {
 		r := adopt(t, f, pool, 1e12)
 		for step := range uint64(24) {
 			r.now += tickMs
-			r.put(numbered(55*step, 55))
+			r.put(numbered(68*step, 68))
 		}
-		r.wantAll(numbered(55*8, 55*16))
-		if got, most := r.hits(numbered(0, 55*8)), 440*f.first.rate(930); float64(got) > 2*most+3 {
+		r.wantAll(numbered(68*11, 68*liveTicks))
+		if got, most := r.hits(numbered(0, 68*11)), 68*11*f.first.rate(930); float64(got) > 2*most+3 {
 			t.Errorf("width %d: %d expired items are found", width, got)
 		}
 	}

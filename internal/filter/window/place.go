@@ -1,6 +1,10 @@
 package window
 
-import "math/bits"
+import (
+	"math/bits"
+
+	"winnow/internal/slab"
+)
 
 // Where an entry goes is part of the log's format, since replay places it again.
 // Nothing here writes until it knows that it will succeed, since a failure is not logged.
@@ -35,47 +39,90 @@ func (t *table) renew(at slot, fp, now uint64) {
 
 // write puts an entry that is live now in a slot, whatever was there.
 func (t *table) write(at slot, fp, tick, now uint64) {
-	if t.slab.Words()[stampAt(at.block, at.bucket)] < now {
+	if t.slab.Words()[stampAt(at.block, at.bucket)] < now-spareTicks {
 		t.clearExpired(at.block, at.bucket/pageBuckets, now)
 	}
-	start := t.start(at.block, at.bucket)
-	t.setBits(start+at.index*tickBits, liveTicks-1, tick%liveTicks)
-	t.setBits(start+ticksBits+at.index*uint64(t.width), t.fingerprints(), fp)
+	tickAt := t.start(at.block, at.bucket) + at.index*tickBits
+	gap := ticksBits + at.index*(uint64(t.width)-tickBits) // from the tick to the fingerprint
+	if t.width <= maxNarrow {
+		setBits(&t.slab, tickAt, (tickValues-1)|t.fingerprints()<<(gap%64), tick%tickValues|fp<<(gap%64))
+		return
+	}
+	setBits(&t.slab, tickAt, tickValues-1, tick%tickValues)
+	setBits(&t.slab, tickAt+gap, t.fingerprints(), fp)
 }
 
+// maxNarrow is the widest fingerprint that lies within 64 bits of its tick in every slot.
+const maxNarrow = 15
+
 // setBits makes x the field that starts at a bit, and has the ones of mask.
-func (t *table) setBits(bit, mask, x uint64) {
-	words := t.slab.Words()
+func setBits(s *slab.Slab, bit, mask, x uint64) {
 	i, shift := int(bit/64), bit%64
-	setIfChanged(&t.slab, i, words[i]&^(mask<<shift)|x<<shift)
-	if beyond := mask >> (64 - shift); beyond != 0 {
-		setIfChanged(&t.slab, i+1, words[i+1]&^beyond|x>>(64-shift))
+	old := s.Words()[i : i+2]
+	low := old[0]&^(mask<<shift) | x<<shift
+	high := old[1]&^(mask>>1>>(63-shift)) | x>>1>>(63-shift)
+	if s.Watched() {
+		setIfChanged(s, i, low)
+		setIfChanged(s, i+1, high)
+		return
 	}
+	// Writing both words is quicker than a branch for the fields that span two.
+	words := s.Writable(i, i+2)
+	words[0], words[1] = low, high
 }
 
 // clearExpired frees the slots of a page's expired entries, and stamps it with now.
 func (t *table) clearExpired(block, page, now uint64) {
 	first := page * pageBuckets
-	stamp := stampAt(block, first)
-	written := t.slab.Words()[stamp]
-	t.slab.Set(stamp, now)
-	if written == 0 {
-		return // the page is empty, and reading it would only wait for memory
-	}
-	expired := expiredTicks(written, now)
-	from, to := t.start(block, first), t.start(block, min(first+pageBuckets, t.buckets))
-	if expired == allTicks {
-		for i := from / 64; i < (to+63)/64; i++ { // a page starts at a word
-			setIfChanged(&t.slab, int(i), 0)
+	end := min(first+pageBuckets, t.buckets)
+	from, to := int(t.start(block, first)/64), int((t.start(block, end)+63)/64) // a page starts at a word
+	stamp := t.slab.Words()[stampAt(block, first)]
+	switch {
+	case stamp == 0: // the page is empty, and reading it would only wait for memory
+	case ticksPassed(stamp, now) == tickValues:
+		for i := from; i < to; i++ {
+			setIfChanged(&t.slab, i, 0)
 		}
+	default:
+		for i := from; i < to; i += lineWords {
+			slab.Prefetch(&t.slab.Words()[i])
+		}
+		for bucket := first; bucket < end; bucket += 2 {
+			t.clearPair(&spot{block: block, a: bucket, b: bucket + 1}, now)
+		}
+	}
+	t.slab.Set(stampAt(block, first), now)
+}
+
+// clearPair frees the slots of the expired entries in two buckets.
+func (t *table) clearPair(pair *spot, now uint64) {
+	for slots := t.expiredSlots(pair, now); slots != 0; slots &= slots - 1 {
+		at := pair.slot(slots.first())
+		setBits(&t.slab, t.start(at.block, at.bucket)+ticksBits+at.index*uint64(t.width), t.fingerprints(), 0)
+	}
+}
+
+// prefetchMoves starts to load the buckets that search will try first, for those
+// spots whose own buckets are full. Their waits for memory then overlap.
+func (t *table) prefetchMoves(spots []spot, now uint64) {
+	crowded := 4*t.entries().total() > 3*t.limit
+	if !crowded || t.slab.Len() <= cachedWords {
 		return
 	}
-	data := t.slab.Bytes()
-	for start := from; start < to; start += t.bucketSize {
-		for slots := expired.slotsIn(load(data, start)); slots != 0; slots &= slots - 1 {
-			t.setBits(start+ticksBits+slots.first()*uint64(t.width), t.fingerprints(), 0)
+	var wanted [2 * group * bucketSlots]int
+	n := 0
+	for i := range spots {
+		s := &spots[i]
+		if live, free := t.survey(s, now); live|free != 0 {
+			continue
+		}
+		for j := range uint64(bucketSlots) {
+			other := t.otherBucket(s.a, t.fingerprintAt(slot{s.block, s.a, j}))
+			wanted[n], wanted[n+1] = t.ends(s.block, other)
+			n += 2
 		}
 	}
+	slab.PrefetchAll(t.slab.Words(), wanted[:n])
 }
 
 // A step is the number of a bucket that a search has reached. The steps form a
@@ -100,21 +147,20 @@ func (t *table) searchFar(s *spot, now uint64) bool {
 // path that it finds is a shortest one, so no bucket is on it twice.
 func (t *table) search(s *spot, steps []step, now uint64) bool {
 	steps[0], steps[1] = step(s.a), step(s.b)
-	for p, next := 0, 2; next < len(steps); p++ {
-		for j := range bucketSlots {
-			from := slot{s.block, uint64(steps[p]), uint64(j)}
-			other := t.otherBucket(from.bucket, t.fingerprintAt(from))
-			t.prefetch(s.block, other)
-			steps[next+j] = step(other)
+	for next := 2; next < len(steps); next += 2 { // two steps at a time, as many as one survey takes
+		parent := uint64(steps[(next-2)/bucketSlots])
+		j := uint64(next-2) % bucketSlots
+		pair := spot{
+			block: s.block,
+			a:     t.otherBucket(parent, t.fingerprintAt(slot{s.block, parent, j})),
+			b:     t.otherBucket(parent, t.fingerprintAt(slot{s.block, parent, j + 1})),
 		}
-		for end := next + bucketSlots; next < end; next++ {
-			bucket := uint64(steps[next])
-			free := t.emptySlots(s.block, bucket) | t.expiredSlots(s.block, bucket, now)
-			if free != 0 {
-				freed := t.shift(steps, next, slot{s.block, bucket, free.first()}, now)
-				t.write(freed, s.fp, now, now)
-				return true
-			}
+		steps[next], steps[next+1] = step(pair.a), step(pair.b)
+		if _, free := t.survey(&pair, now); free != 0 {
+			i := free.first()
+			freed := t.shift(steps, next+int(i/bucketSlots), pair.slot(i), now)
+			t.write(freed, s.fp, now, now)
+			return true
 		}
 	}
 	return false

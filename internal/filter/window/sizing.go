@@ -11,8 +11,8 @@ import (
 
 const (
 	// firstLimit is the first table's entries for each item of the capacity. Even
-	// traffic keeps up to 16/15 live, and the rest is for its ups and downs.
-	firstLimit = 1.11
+	// traffic keeps up to 13/12 live, and the rest is for its ups and downs.
+	firstLimit = 1.12
 	// maxLoad is the share of a table's slots that are in use at its limit. Adds slow down beyond it.
 	maxLoad = 0.9
 	// firstShare is the part of the rate that the first table may use.

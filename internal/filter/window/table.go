@@ -14,6 +14,7 @@ const (
 	// ticksBits is the size of a bucket's four ticks, which come before its fingerprints.
 	ticksBits   = bucketSlots * tickBits
 	pageBuckets = 128
+	lineWords   = 8 // in a cache line
 	// cachedWords is the size up to which a table is not worth prefetching.
 	cachedWords = 1 << 12
 	// cachedStampsWords is the same for its stamps, which are under a hundredth of it.
@@ -26,10 +27,11 @@ const (
 //	block   | a stamp (word) for each page of 128 buckets | bucket | bucket | … |
 //	bucket  | 4 ticks of 4 bits | 4 fingerprints; 0 is a free slot |
 //
-// An entry keeps its tick modulo 16. A page's stamp is the whole tick of its last
-// write, and all of its entries were live then, so the two give an entry's age
-// however long ago that was. The first write to a page in a tick clears the
-// page's expired entries. No timer has to sweep the table.
+// An entry keeps its tick modulo 16. A page's stamp is the whole tick in which its
+// expired entries were last cleared, and a write more than 3 ticks later clears
+// them again. So every entry of a page is from one of the 16 ticks from 12 before
+// the stamp to 3 after it, and has a known age however long ago that was. No timer
+// has to sweep the table.
 //
 // Both buckets of an item are in one block, so entries never move between blocks.
 // A dump can therefore read one block at a time while adds go on.
@@ -137,81 +139,64 @@ func (t *table) scan(s *spot) (equal, empty slotSet) {
 	data := t.slab.Bytes()
 	a, b := t.start(s.block, s.a)+ticksBits, t.start(s.block, s.b)+ticksBits
 	want := s.fp * n.ones
-	for j := uint64(0); j < bucketSlots; j += n.count {
+	x, y := load(data, a), load(data, b)
+	equal = n.zeros(x^want) | n.zeros(y^want)<<bucketSlots
+	empty = n.zeros(x) | n.zeros(y)<<bucketSlots
+	for j := n.count; j < bucketSlots; j += n.count { // wide fingerprints take more loads
 		offset := j * uint64(t.width)
-		x, y := load(data, a+offset), load(data, b+offset)
+		x, y = load(data, a+offset), load(data, b+offset)
 		equal |= (n.zeros(x^want) | n.zeros(y^want)<<bucketSlots) << j
 		empty |= (n.zeros(x) | n.zeros(y)<<bucketSlots) << j
 	}
 	return equal, empty
 }
 
-// emptySlots is the second half of scan, for one bucket.
-func (t *table) emptySlots(block, bucket uint64) (empty slotSet) {
-	n := &lanesOf[t.width&63]
-	first := t.start(block, bucket) + ticksBits
-	for j := uint64(0); j < bucketSlots; j += n.count {
-		empty |= n.zeros(load(t.slab.Bytes(), first+j*uint64(t.width))) << j
-	}
-	return empty
-}
-
-// A tickSet has bit t for the ticks that are t modulo 16.
-type tickSet uint16
-
-const allTicks tickSet = 1<<liveTicks - 1
-
-// expiredTicks returns those of the ticks that were live at then that are not live now.
-// Each new tick takes the place of the one that is equal to it modulo 16.
-func expiredTicks(then, now uint64) tickSet {
-	if now <= then {
-		return 0
-	}
-	passed := min(now-then, liveTicks)
-	return tickSet(bits.RotateLeft16(uint16(uint32(1)<<passed-1), int((then+1)%liveTicks)))
-}
-
-func (s tickSet) has(tick uint64) bool { return s>>(tick%liveTicks)&1 != 0 }
-
-// slotsIn returns the slots of a bucket whose ticks, given side by side, are in s.
-func (s tickSet) slotsIn(ticks uint64) slotSet {
-	set := slotSet(s)
-	return set>>(ticks&15)&1 | set>>(ticks>>4&15)&1<<1 | set>>(ticks>>8&15)&1<<2 | set>>(ticks>>12&15)&1<<3
-}
+// ticksPassed returns how many of the 16 ticks that start 12 before then have expired by now.
+func ticksPassed(then, now uint64) uint64 { return min(now-min(then, now), tickValues) }
 
 // stampAt returns the word that holds the stamp of a bucket's page.
 func stampAt(block, bucket uint64) int { return int(block + bucket/pageBuckets) }
 
-// expiredSlots returns the slots of a bucket whose entries have expired. Empty ones may be among them.
-func (t *table) expiredSlots(block, bucket, now uint64) slotSet {
-	stamp := t.slab.Words()[stampAt(block, bucket)]
-	if stamp >= now {
+// expiredSlots returns the slots of a spot whose entries have expired. Empty ones may be among them.
+//
+// It compares all eight ticks at once, each in a byte of its own, with bucket a
+// in the low half of the word and bucket b in the high half.
+func (t *table) expiredSlots(s *spot, now uint64) slotSet {
+	const (
+		eachOfHalf = 0x01010101
+		nibbles    = 0x0f0f0f0f0f0f0f0f
+		carries    = 0x1010101010101010
+		// A half has its slots in the order 0, 2, 1, 3. A product with this has the
+		// lowest bit of each byte in the top byte, in the order of a slotSet.
+		gather = 1<<56 | 1<<(58-8) | 1<<(57-16) | 1<<(59-24) | 1<<(60-32) | 1<<(62-40) | 1<<(61-48) | 1<<(63-56)
+	)
+	words, data := t.slab.Words(), t.slab.Bytes()
+	stampA, stampB := words[stampAt(s.block, s.a)], words[stampAt(s.block, s.b)]
+	if stampA == now && stampB == now {
 		return 0
 	}
-	return expiredTicks(stamp, now).slotsIn(load(t.slab.Bytes(), t.start(block, bucket)))
+	ticks := load(data, t.start(s.block, s.a))&0xffff | load(data, t.start(s.block, s.b))&0xffff<<32
+	ticks = (ticks | ticks<<12) & nibbles
+	// Number each tick from the oldest that its page can hold.
+	toOldest := (ticksPerWindow-stampA)%tickValues | (ticksPerWindow-stampB)%tickValues<<32
+	ticks = (ticks + toOldest*eachOfHalf) & nibbles
+	// A tick is live if adding the number of those that have not expired carries out of its nibble.
+	remaining := (tickValues - ticksPassed(stampA, now)) | (tickValues-ticksPassed(stampB, now))<<32
+	expired := carries &^ (ticks + remaining*eachOfHalf)
+	return slotSet(expired >> tickBits * gather >> 56)
 }
 
 // survey returns the slots of a spot that hold a live entry for it, and those that an add may take.
 func (t *table) survey(s *spot, now uint64) (live, free slotSet) {
 	equal, empty := t.scan(s)
-	words := t.slab.Words()
-	if words[stampAt(s.block, s.a)] == now && words[stampAt(s.block, s.b)] == now {
-		return equal, empty
-	}
-	expired := t.expiredSlots(s.block, s.a, now) | t.expiredSlots(s.block, s.b, now)<<bucketSlots
+	expired := t.expiredSlots(s, now)
 	return equal &^ expired, empty | expired
 }
 
-// has reports whether a spot has a live entry. It reads a stamp only if a fingerprint matches.
+// has reports whether a spot has a live entry. It reads the stamps only if a fingerprint matches.
 func (t *table) has(s *spot, now uint64) bool {
 	equal, _ := t.scan(s)
-	for ; equal != 0; equal &= equal - 1 {
-		at := s.slot(equal.first())
-		if t.expiredSlots(at.block, at.bucket, now)>>at.index&1 == 0 {
-			return true
-		}
-	}
-	return false
+	return equal != 0 && equal&^t.expiredSlots(s, now) != 0
 }
 
 // A slot is the place of one entry.
@@ -230,11 +215,17 @@ func (t *table) fingerprintAt(at slot) uint64 {
 
 // tickAt returns an entry's tick modulo 16.
 func (t *table) tickAt(at slot) uint64 {
-	return load(t.slab.Bytes(), t.start(at.block, at.bucket)+at.index*tickBits) % liveTicks
+	return load(t.slab.Bytes(), t.start(at.block, at.bucket)+at.index*tickBits) % tickValues
 }
 
-// fetch locates hashes, and starts to load both buckets of each. Asking for both
-// ends of every bucket costs less than a branch for those that span two cache lines.
+// ends returns the first and about the last word that loads from a bucket touch.
+// Fetching both costs less than a branch for the buckets that span two cache lines.
+func (t *table) ends(block, bucket uint64) (first, last int) {
+	start := t.start(block, bucket)
+	return int(start / 64), int((start + t.bucketSize + 16) / 64)
+}
+
+// fetch locates hashes, and starts to load both buckets of each.
 func (t *table) fetch(hashes []uint64, spots []spot) {
 	spots = spots[:len(hashes)]
 	for i, h := range hashes {
@@ -244,15 +235,14 @@ func (t *table) fetch(hashes []uint64, spots []spot) {
 	if len(words) <= cachedWords {
 		return
 	}
-	last := t.bucketSize + 48 // about where the last load of a bucket ends
 	var ends [4 * slab.Burst]int
 	for ; len(spots) > 0; spots = spots[min(slab.Burst, len(spots)):] {
 		n := min(slab.Burst, len(spots))
 		for i := range n {
 			s := &spots[i]
-			a, b := t.start(s.block, s.a), t.start(s.block, s.b)
 			e := (*[4]int)(ends[4*i:])
-			e[0], e[1], e[2], e[3] = int(a/64), int(b/64), int((a+last)/64), int((b+last)/64)
+			e[0], e[1] = t.ends(s.block, s.a)
+			e[2], e[3] = t.ends(s.block, s.b)
 		}
 		slab.PrefetchAll(words, ends[:4*n])
 		if len(words) > cachedStampsWords {

@@ -8,9 +8,13 @@ import (
 )
 
 const (
-	ticksPerWindow = 15
-	// liveTicks is how many ticks an entry is live for, its own included. Four bits tell them apart.
+	ticksPerWindow = 12
+	// liveTicks is how many ticks an entry is live for, its own included.
 	liveTicks = ticksPerWindow + 1
+	// tickValues is how many ticks an entry can tell apart: it keeps its own modulo this.
+	tickValues = 1 << tickBits
+	// spareTicks is for how many ticks an expired entry cannot be mistaken for a new one.
+	spareTicks = tickValues - liveTicks
 
 	// MaxWindowMs is the longest window, 100 years.
 	MaxWindowMs = 100 * 365 * 24 * 3600 * 1000
@@ -47,10 +51,10 @@ func (f *Filter) startOf(tick uint64) int64 {
 func (f *Filter) readingTick(clock filter.Clock) uint64 { return max(f.tick, f.tickAt(clock.Now())) }
 
 // latestTick returns the latest tick that any part of the filter has seen. That
-// is f.tick, unless a dump read the tables later than the header. It is never 0,
-// so that a stamp of 0 can mark a page that has never been written.
+// is f.tick, unless a dump read the tables later than the header. It is always above
+// spareTicks, so that a stamp of 0 can mark a page that has never been written.
 func (f *Filter) latestTick() uint64 {
-	latest := max(f.tick, 1)
+	latest := max(f.tick, spareTicks+1)
 	for t := &f.first; t != nil; t = t.next {
 		if tick := t.countedTick(); tick > latest {
 			latest = min(tick, f.maxTick())

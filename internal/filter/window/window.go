@@ -1,10 +1,10 @@
 // Package window holds the filter that forgets: an item is found for one window
-// after its last add, and is gone by 16/15 of a window.
+// after its last add, and is gone by 13/12 of a window.
 //
-// Time is cut into ticks of a fifteenth of the window. The filter is a cuckoo
+// Time is cut into ticks of a twelfth of the window. The filter is a cuckoo
 // table (Fan, Andersen, Kaminsky and Mitzenmacher, 2014) whose entries are a
 // fingerprint and the tick of the last add. An entry is live in its own tick and
-// the 15 after it. Adding an item that is there only rewrites the tick, so an
+// the 12 after it. Adding an item that is there only rewrites the tick, so an
 // item that keeps coming takes one entry.
 //
 // The first table is sized for even traffic. An item that it cannot take goes to
