@@ -104,10 +104,10 @@ slowlog-max-len: 128
 # The ceiling on the false-positive rate.
 bf-error-rate: 0.01
 
-# How many items the first layer holds.
+# At 100, the filter has no capacity, and takes memory as its items come. Any other value reserves that many items.
 bf-initial-size: 100
 
-# A full filter adds a layer this many times the size of its last. With 0 it refuses new items instead.
+# The default EXPANSION, from which BF.INFO works out a grown filter's capacity. With 0 a full filter refuses new items.
 bf-expansion-factor: 2
 
 ### Counting filters

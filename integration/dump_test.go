@@ -236,6 +236,7 @@ func TestImportedFiltersChangeAndSurviveRestarts(t *testing.T) {
 // ownKinds gives the arguments of RESERVE for each of winnow's kinds of filter; nil stands for the capacity.
 var ownKinds = map[string][]any{
 	"bf-bloom":          {0.01, nil, "SEED", 7},
+	"bf-overflowing":    {0.001, nil, "EXPANSION", 3},
 	"bf-window":         {0.01, nil, "WINDOW", 3_000_000_000},
 	"cf-cuckoo":         {nil, "SEED", 7},
 	"cf-counting-bloom": {nil, "KIND", "BLOOM"},

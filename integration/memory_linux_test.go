@@ -188,3 +188,19 @@ func TestResidentMemoryWhileSnapshotsRun(t *testing.T) {
 		})
 	}
 }
+
+func TestResidentMemoryOfAMillionUnreservedFilters(t *testing.T) {
+	s, c := boundedServer(t, 0)
+	c.forEachKey(1_000_000, "BF.ADD visitor:# x")
+	peak := peakResident(s)
+	t.Logf("the peak was %d bytes", peak)
+	if peak > 210_000_000 {
+		t.Error("that is over 210 MB")
+	}
+}
+
+func TestResidentMemoryWhileAnUnreservedFilterGrows(t *testing.T) {
+	s, c := boundedServer(t, 0)
+	c.addRange("k", 0, 10_000_000)
+	requireWithinUsedMemory(s)
+}

@@ -66,7 +66,7 @@ func (s *Server) collectFilterStats() {
 		return
 	}
 	full := troubleLogger{message: "filters that cannot grow are nearly full"}
-	layered := troubleLogger{message: "filters have grown many layers, which slows them: reserve a larger capacity"}
+	layered := troubleLogger{message: "filters have grown many layers, which slows them: build them again"}
 	for {
 		start, c := time.Now(), s.walkFilters()
 		if c == nil {

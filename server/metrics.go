@@ -90,9 +90,9 @@ func (c *filterStats) metrics(w metricWriter) {
 		w.gauge("filters", "Filters of a kind.", float64(n), "kind", kind)
 	}
 	w.gauge("filters_nearly_full", "Filters that cannot grow and hold 90% of their capacity or more.", float64(c.full.count))
-	w.gauge("filters_many_layers", "Filters that have grown to 8 layers or more.", float64(c.layered.count))
+	w.gauge("filters_many_layers", "Filters in which a lookup asks 8 layers or more.", float64(c.layered.count))
 	w.gauge("filter_max_fill_ratio", "Items over capacity in the fullest filter that cannot grow.", c.full.highest)
-	w.gauge("filter_max_layers", "Layers in the filter that has most.", c.layered.highest)
+	w.gauge("filter_max_layers", "The most layers that a lookup asks in one filter.", c.layered.highest)
 	w.gauge("filter_census_timestamp_seconds", "When the filters were last counted.", float64(c.taken.Unix()))
 }
 

@@ -15,7 +15,7 @@ import (
 	"winnow/internal/value"
 )
 
-var testTypes = []*value.Type{bloom.FilterType, bloom.WindowType, counting.CuckooType, counting.BloomType, cms.Type}
+var testTypes = []*value.Type{bloom.FilterType, bloom.OverflowingType, bloom.UnreservedType, bloom.WindowType, counting.CuckooType, counting.BloomType, cms.Type}
 
 type memoryJournal struct {
 	mu      sync.Mutex

@@ -23,6 +23,7 @@ import (
 
 // makers give values that a snapshot copies at once, reads in one chunk, and reads in several.
 var makers = []func(*slab.Pool) value.Value{
+	overflowingMaker(8), overflowingMaker(20_000), unreservedMaker(0), unreservedMaker(10_000),
 	bloomMaker(8), bloomMaker(600), bloomMaker(10_000), bloomMaker(250_000),
 	countingMaker(counting.Cuckoo, 8), countingMaker(counting.Cuckoo, 250_000), countingMaker(counting.Bloom, 3000),
 	func(p *slab.Pool) value.Value { return must(cms.New(2500, 2, p)) },
@@ -35,6 +36,29 @@ func bloomMaker(capacity uint64) func(*slab.Pool) value.Value {
 	return func(p *slab.Pool) value.Value {
 		return must(bloom.New(bloom.Settings{Capacity: capacity, Error: 0.001, Expansion: 2}, p))
 	}
+}
+
+// overflowingMaker gives reserved filters that are about to overflow.
+func overflowingMaker(capacity uint64) func(*slab.Pool) value.Value {
+	return func(p *slab.Pool) value.Value {
+		f := must(bloom.New(bloom.Settings{Capacity: capacity, Error: 0.001, Expansion: 2, Overflows: true}, p))
+		value.Tables(f)[0].Tally = capacity - 8
+		return f
+	}
+}
+
+// unreservedMaker gives filters that start with that many items.
+func unreservedMaker(items int) func(*slab.Pool) value.Value {
+	original := sync.OnceValue(func() value.Value {
+		f := must(bloom.NewUnreserved(bloom.Settings{Capacity: 100, Error: 1e-5, Expansion: 2}))
+		batch := make([][]byte, items)
+		for i := range batch {
+			batch[i] = fmt.Append(nil, "first", i)
+		}
+		must(f.AddNew(batch, make([]bool, items), nil, &value.Edit{Pool: slab.NewPool(0)}))
+		return f
+	})
+	return func(p *slab.Pool) value.Value { return must(value.Clone(original(), p)) }
 }
 
 func countingMaker(kind counting.Kind, capacity uint64) func(*slab.Pool) value.Value {
@@ -121,8 +145,8 @@ func (m *meddler) merge(e, source *Entry) {
 	switch v := e.Value().(type) {
 	case *cms.Sketch:
 		_ = m.tx.Merge(e, cms.Plan([]int64{1, 2}), []*Entry{e, source}) // it may overflow
-	case *bloom.Filter:
-		if plan, err := bloom.PlanMerge([]*bloom.Filter{v, source.Value().(*bloom.Filter)}); err == nil {
+	case bloom.Mergeable:
+		if plan, err := bloom.PlanMerge([]bloom.Mergeable{v, source.Value().(bloom.Mergeable)}); err == nil {
 			must(0, m.tx.Merge(e, plan, []*Entry{source}))
 		}
 	}

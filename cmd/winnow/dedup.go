@@ -19,9 +19,10 @@ It remembers lines in a filter, which takes a few bytes for each however long
 they are. The price: A FALSE POSITIVE DROPS A NEW LINE. At most the share
 --error of the new lines is lost in this way. A repeated line is never printed.
 
-The filter grows past --capacity as needed. It lives in this process, or, with
---key, on a server, where it remembers between runs and keeps the capacity and
-error rate that it was made with.
+--capacity need not be right. The filter takes the memory for that many lines at
+once, and is fastest up to there. Past it, the filter grows in small steps and
+keeps its error rate. It lives in this process, or, with --key, on a server, where
+it remembers between runs and keeps the capacity and rate that it was made with.
 
 --window makes a new filter on a server forget. A window filter prints a line
 again only after it has stayed away for the whole window: each repeat renews it.

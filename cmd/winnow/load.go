@@ -23,10 +23,10 @@ Byte order marks, UTF-16 and CRLF are understood. Blank lines are left out, and
 spaces around an item are removed unless it is in CSV quotes; --exact turns all
 of this off. A table's separator and header are found, also below a title.
 
---capacity, --error, --window and --ttl apply if the filter is new. Give
---capacity if you can: a filter that has to grow from the server's default is
-larger and slower. A counting filter takes every copy of an item, and counts each
-as new.
+--capacity, --error, --window and --ttl apply if the filter is new. A standard
+filter needs no --capacity, but one that is about right saves two fifths of the
+memory at 1%, and loads faster. Give one for a window filter or a counting one.
+A counting filter takes every copy of an item, and counts each as new.
 
 --replace builds a new filter aside and swaps it in whole. The old one stays if
 the input fails or is empty, or if an item is refused. The new filter takes none

@@ -17,6 +17,8 @@ a textbook Bloom filter, and for each kind that winnow makes, with its command.
   cuckoo          counts and deletes, and grows when it is full
   counting-bloom  counts and deletes, in a fixed size
 
+A standard filter needs no capacity, so plan also tells what reserving saves.
+
 Here a GB is 10^9 bytes and a GiB 2^30. Plan needs no server.`
 
 func newPlanCommand() *cobra.Command {

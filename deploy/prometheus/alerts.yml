@@ -28,7 +28,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "winnow on {{ $labels.instance }} uses {{ $value | humanizePercentage }} of maxmemory."
-          description: A filter's next layer can be larger than all its others, so it may not fit.
+          description: At the limit, adds that need more memory are refused. A filter that grows by layers, as a counting one does, may need as much again as it has.
 
       - alert: WinnowSnapshotFailing
         expr: winnow_snapshot_last_failed == 1
@@ -67,4 +67,4 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "{{ $value }} filters on {{ $labels.instance }} have grown to 8 layers or more."
-          description: They would be smaller and faster if reserved at their real size, which for a window filter is the items in one window. winnow's log names the worst.
+          description: They would be smaller and faster if built again. A new standard filter needs no capacity; reserve a counting filter at its real size, and a window filter for the items in one window. winnow's log names the worst.

@@ -16,3 +16,7 @@ func alignedWords(b []byte, align uintptr, n int) []uint64 {
 	skip := -uintptr(unsafe.Pointer(&b[0])) % align
 	return unsafe.Slice((*uint64)(unsafe.Pointer(&b[skip])), n)
 }
+
+// WordsAt returns the n words that start at first, which must all belong to one array. It
+// is for a struct that has room for a pointer and a short length, but not for a slice.
+func WordsAt(first *uint64, n uint16) []uint64 { return unsafe.Slice(first, n) }

@@ -132,9 +132,21 @@ func TestOutgrownBitsPerItem(t *testing.T) {
 	requireItems(t, f, 0, 10*capacity)
 }
 
+func TestTheEstimateOfAnUnreservedFilterIsClose(t *testing.T) {
+	for _, rate := range []float64{0.1, 0.01, 1e-6} {
+		u := unreserved(t, Settings{Capacity: 100, Error: rate, Expansion: 2}, 0, 0)
+		for from, to := uint64(0), uint64(5000); to < 70_000; from, to = to, to*3/2 {
+			growTo(t, u, from, to)
+			if ratio := float64(UnreservedBytes(rate, to)) / float64(value.Size(u)); math.Abs(ratio-1) > 0.1 {
+				t.Errorf("for %d items at %g, the estimate is %.2f of the size", to, rate, ratio)
+			}
+		}
+	}
+}
+
 func TestTheSmallFormIsAsLargeAsItSays(t *testing.T) {
 	u := unreserved(t, defaults, 0, 3)
-	if size := value.Size(u); size != 64 || unsafe.Sizeof(*u) != 64 || unsafe.Sizeof(Filter{}) != filterOverhead {
+	if size := value.Size(u); size != 48 || unsafe.Sizeof(*u) != 48 || unsafe.Sizeof(Filter{}) != filterOverhead {
 		t.Errorf("three items take %d bytes, in a struct of %d", size, unsafe.Sizeof(*u))
 	}
 	item, added, e := [][]byte{[]byte("a")}, []bool{false}, newEdit()

@@ -11,7 +11,7 @@ import (
 )
 
 // An Unreserved filter is a standard filter that was given no capacity. Servers hold
-// millions of them, so it starts in a small form, which is one cache line for its first
+// millions of them, so it starts in a small form, which is all in this struct for its first
 // few items. When it outgrows that, it hands all its work to a Filter that has no layer.
 type Unreserved struct {
 	spec  *spec
@@ -19,7 +19,7 @@ type Unreserved struct {
 	small prefix.Small
 }
 
-const unreservedOverhead = 64
+const unreservedOverhead = 48
 
 // UnreservedType is the type of an Unreserved filter. Its header is one of
 //
@@ -49,6 +49,12 @@ func NewUnreserved(s Settings) (*Unreserved, error) {
 		return nil, err
 	}
 	return newUnreserved(sp), nil
+}
+
+// UnreservedBytes estimates the size of an unreserved filter with that error rate and that many items.
+func UnreservedBytes(rate float64, items uint64) int64 {
+	s := Settings{Capacity: 100, Error: rate}
+	return unreservedOverhead + s.overflowBudget(0, 0).Bytes(items)
 }
 
 func newUnreserved(sp *spec) *Unreserved {

@@ -32,3 +32,22 @@ func (b Budget) length(impliedBits int, items uint64, used Rate) int {
 	impliedBits = max(impliedBits, bits.Len64(b.Expected)-1)
 	return min(impliedBits+extraBits, maxLength)
 }
+
+// Bytes estimates the size of a set of that many items, by following its doublings.
+func (b Budget) Bytes(items uint64) int64 {
+	var held uint64
+	var used Rate
+	length := 0
+	for impliedBits := blockBits; ; impliedBits++ {
+		length = max(length, b.length(impliedBits, held, used))
+		room := uint64(2) << impliedBits
+		if items <= room {
+			// A block has an index word, and half a word unused. On average, half of the gaps are left.
+			blocks := float64(room) / 2 / blockQuotients
+			blockBytes := float64(items)*float64(length-impliedBits+2)/8 + 4*blocks
+			return int64(8*blocks + blockBytes*(1+0.5/gapShare))
+		}
+		used += Rate(room-held) * prefixOf(0, length).rate()
+		held = room
+	}
+}

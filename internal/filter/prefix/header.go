@@ -121,8 +121,8 @@ func Decode(r *wire.Reader, pool *slab.Pool) (*Set, error) {
 //	0 u8 | quotient bits u8 | width u8 | number of words | the words, u64 each
 func (s *Small) AppendHeader(dst []byte) []byte {
 	dst = s.append(dst)
-	dst = wire.AppendUint(dst, uint64(len(s.words)))
-	return append(dst, slab.AsBytes(s.words)...)
+	dst = wire.AppendUint(dst, uint64(len(s.words())))
+	return append(dst, slab.AsBytes(s.words())...)
 }
 
 // maxSmallWords is more than a Small of whole hashes takes.
@@ -138,14 +138,10 @@ func (s *Small) Decode(r *wire.Reader) {
 	if r.Err() != nil {
 		return
 	}
-	s.words = s.inline[:]
-	if length > len(s.inline) {
-		s.words = make([]uint64, length)
-	}
-	copy(slab.AsBytes(s.words), data)
+	copy(slab.AsBytes(s.setWords(length)), data)
 
 	var buf [1 << maxSmallBits]prefix
-	prefixes := s.appendPrefixes(buf[:0], s.words, 0, 0, s.blocks())
+	prefixes := s.appendPrefixes(buf[:0], s.words(), 0, 0, s.blocks())
 	shortest, _ := prefixes.lengths()
 	r.Require(len(prefixes) <= 2<<s.quotientBits && shortest >= s.length())
 	s.count = uint16(len(prefixes))
@@ -162,13 +158,13 @@ func (s *Small) sound(prefixes list) bool {
 		runs[quotient/blockQuotients] += oneMore
 	}
 	earliest := s.blocks()
-	for b, word := range s.words[:s.blocks()] {
+	for b, word := range s.words()[:s.blocks()] {
 		x := index(word)
 		if x.start() < earliest || x&withoutWord != runs[b] {
 			return false
 		}
 		earliest = s.end(x)
-		if earliest > uint(len(s.words)) || x.count() > 0 && s.words[x.start()]&1 == 0 {
+		if earliest > uint(len(s.words())) || x.count() > 0 && s.words()[x.start()]&1 == 0 {
 			return false
 		}
 	}

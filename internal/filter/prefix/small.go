@@ -18,17 +18,31 @@ var ErrOutgrown = errors.New("the small set is full")
 // as overhead. All its prefixes have one length. It must not be copied.
 type Small struct {
 	shape
-	count  uint16
-	words  []uint64
-	inline [2]uint64
+	count uint16
+	// The words are these two and not a slice, which makes each filter 16 bytes smaller.
+	wordCount uint16
+	firstWord *uint64
+	inline    [2]uint64
+}
+
+func (s *Small) words() []uint64 { return slab.WordsAt(s.firstWord, s.wordCount) }
+
+// setWords gives s that many words, which are zeros if inline is, and returns them.
+func (s *Small) setWords(n int) []uint64 {
+	words := s.inline[:]
+	if n > len(words) {
+		words = make([]uint64, n)
+	}
+	s.firstWord = &words[0]
+	s.wordCount = uint16(n)
+	return words
 }
 
 // Init makes s empty.
 func (s *Small) Init(b Budget) {
 	length := max(b.length(maxSmallBits-1, 0, 0), maxSmallBits)
 	*s = Small{shape: shape{quotientBits: blockBits, width: uint8(length - blockBits + 1)}}
-	s.inline[0] = uint64(oneWordOn)
-	s.words = s.inline[:]
+	s.setWords(len(s.inline))[0] = uint64(oneWordOn)
 }
 
 // Totals implements Source.
@@ -36,45 +50,45 @@ func (s *Small) Totals() Totals {
 	return Totals{Items: uint64(s.count), Rate: Rate(s.count) * prefixOf(0, s.length()).rate()}
 }
 
-func (s *Small) tableAt(uint64) (shape, prefix, []uint64) { return s.shape, everything, s.words }
+func (s *Small) tableAt(uint64) (shape, prefix, []uint64) { return s.shape, everything, s.words() }
 
 // Bytes returns the size of the words.
-func (s *Small) Bytes() int64 { return 8 * int64(len(s.words)) }
+func (s *Small) Bytes() int64 { return 8 * int64(len(s.words())) }
 
 // Overhead returns the bytes held outside the struct.
 func (s *Small) Overhead() int64 {
-	if len(s.words) <= len(s.inline) {
+	if len(s.words()) <= len(s.inline) {
 		return 0
 	}
 	return s.Bytes()
 }
 
 // Has reports whether the set holds a prefix of hash.
-func (s *Small) Has(hash uint64) bool { return s.has(s.words, hash) }
+func (s *Small) Has(hash uint64) bool { return s.has(s.words(), hash) }
 
 // Prefetch starts to load the words.
 func (s *Small) Prefetch() {
-	if last := len(s.words) - 1; last >= len(s.inline) {
-		slab.PrefetchAll(s.words, []int{0, last / 3, 2 * last / 3, last})
+	if last := len(s.words()) - 1; last >= len(s.inline) {
+		slab.PrefetchAll(s.words(), []int{0, last / 3, 2 * last / 3, last})
 	}
 }
 
 // Add adds a hash unless the set reports it, and tells which. When it fails it has changed nothing.
 func (s *Small) Add(hash uint64, pool *slab.Pool) (added bool, err error) {
 	var p place
-	s.find(s.words, hash, &p)
+	s.find(s.words(), hash, &p)
 	if p.present {
 		return false, nil
 	}
 	if s.count >= 1<<maxSmallBits {
 		return false, ErrOutgrown
 	}
-	m, ok := s.findGap(s.words, &p)
+	m, ok := s.findGap(s.words(), &p)
 	if !ok || s.count >= 2<<s.quotientBits {
 		err := s.rebuild(hash, pool)
 		return err == nil, err
 	}
-	s.insert(s.words, hash, &p, m)
+	s.insert(s.words(), hash, &p, m)
 	s.count++
 	return true, nil
 }
@@ -82,7 +96,7 @@ func (s *Small) Add(hash uint64, pool *slab.Pool) (added bool, err error) {
 // rebuild lays the prefixes out anew, with that of hash among them.
 func (s *Small) rebuild(hash uint64, pool *slab.Pool) error {
 	var buf [1 << maxSmallBits]prefix
-	prefixes := s.appendPrefixes(buf[:0], s.words, 0, 0, s.blocks()).with(prefixOf(hash, s.length()))
+	prefixes := s.appendPrefixes(buf[:0], s.words(), 0, 0, s.blocks()).with(prefixOf(hash, s.length()))
 	sh := s.shape
 	if len(prefixes) > 2<<sh.quotientBits {
 		sh.quotientBits++
@@ -95,7 +109,7 @@ func (s *Small) rebuild(hash uint64, pool *slab.Pool) error {
 	}
 	s.shape = sh
 	s.count++
-	s.words = make([]uint64, length)
-	sh.write(s.words, prefixes, counts)
+	s.inline = [2]uint64{}
+	sh.write(s.setWords(length), prefixes, counts)
 	return nil
 }

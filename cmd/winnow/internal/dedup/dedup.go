@@ -35,7 +35,7 @@ type adder func(lines [][]byte, added []bool) (int, error)
 // InMemory remembers lines in a filter of its own, which may grow to limit bytes (0 for any size).
 func (j Job) InMemory(limit int64) error {
 	edit := value.Edit{Pool: slab.NewPool(limit)}
-	filter, err := bloom.New(bloom.Settings{Capacity: j.Capacity, Error: j.Error, Expansion: 2}, edit.Pool)
+	filter, err := bloom.New(bloom.Settings{Capacity: j.Capacity, Error: j.Error, Expansion: 2, Overflows: true}, edit.Pool)
 	if err != nil {
 		return fmt.Errorf("cannot make a filter for %d lines at an error rate of %g: %w", j.Capacity, j.Error, err)
 	}

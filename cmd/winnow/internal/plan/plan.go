@@ -15,6 +15,7 @@ import (
 	"sort"
 	"strconv"
 
+	"winnow/internal/filter/bloom"
 	"winnow/internal/quantity"
 )
 
@@ -46,6 +47,8 @@ type Offer struct {
 type Answer struct {
 	Textbook Size    `json:"textbook"`
 	Filters  []Offer `json:"filters"`
+	// Unreserved estimates what the standard offer's items would take without a capacity.
+	Unreserved *Size `json:"unreserved,omitempty"`
 }
 
 // Solve answers q.
@@ -61,8 +64,15 @@ func Solve(q Question) (Answer, error) {
 	for _, k := range kinds {
 		answer.Filters = append(answer.Filters, k.offer(q))
 	}
+	if standard := answer.standard(); standard != nil {
+		bytes := bloom.UnreservedBytes(standard.Error, standard.Items)
+		answer.Unreserved = &Size{Items: standard.Items, Error: standard.Error, Bytes: bytes, BitsPerItem: 8 * float64(bytes) / float64(standard.Items)}
+	}
 	return answer, nil
 }
+
+// standard returns the size of the standard filter, which is the first kind, or nil if it cannot be made.
+func (a Answer) standard() *Size { return a.Filters[0].Size }
 
 func (q Question) hasTwo() bool {
 	given := 0

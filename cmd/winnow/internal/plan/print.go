@@ -26,7 +26,22 @@ func (a Answer) WriteTable(w io.Writer) error {
 	for _, o := range a.Filters {
 		fmt.Fprintf(table, "%s\t%s\t%s\n", o.Kind, o.cells(), cmp.Or(o.Command, "("+o.Problem+")"))
 	}
+	a.writeUnreserved(table)
 	return table.Flush()
+}
+
+// writeUnreserved tells when reserving a standard filter pays.
+func (a Answer) writeUnreserved(w io.Writer) {
+	u := a.Unreserved
+	if u == nil {
+		return
+	}
+	fmt.Fprintf(w, "\nWithout a capacity, a standard filter of that many items takes about %s (%.1f bits/item).\n", showBytes(u.Bytes), u.BitsPerItem)
+	if share := float64(a.standard().Bytes) / float64(u.Bytes); share < 1 {
+		fmt.Fprintf(w, "Reserving is faster, and smaller once the filter is %.0f%% full.\n", 100*share)
+	} else {
+		fmt.Fprintln(w, "Reserving is faster, but no smaller.")
+	}
 }
 
 func (s *Size) cells() string {
