@@ -97,8 +97,18 @@ func TestEveryMergeOfLayersAlsoWorksWithOverflows(t *testing.T) {
 	}
 }
 
+func TestMergingASourceAsItGrowsCostsOnlyItsNewItems(t *testing.T) {
+	dest, source := unreserved(t, defaults, 0, 0), unreserved(t, defaults, 0, 0)
+	for from, to := uint64(0), uint64(50); to < 20_000; from, to = to, 2*to {
+		growTo(t, source, from, to)
+		if err := mergeAll(dest, slab.NewPool(0), source); err != nil || dest.ErrorNow(nil) != source.ErrorNow(nil) {
+			t.Fatalf("at %d items the rates are %g and %g (%v)", to, dest.ErrorNow(nil), source.ErrorNow(nil), err)
+		}
+	}
+}
+
 func TestMergesStopAtTheCeilingWhichLaterAddsKeep(t *testing.T) {
-	const part = 4000
+	const part = 10_000
 	dest := unreserved(t, defaults, 0, 0)
 	var items uint64
 	for ; ; items += part {
@@ -112,11 +122,11 @@ func TestMergesStopAtTheCeilingWhichLaterAddsKeep(t *testing.T) {
 		}
 		break
 	}
-	if rate := dest.ErrorNow(nil); rate < 0.9*defaults.Error {
-		t.Errorf("a merge was refused at a rate of %g", rate)
+	if rate := dest.ErrorNow(nil); rate < 0.9*defaults.Error || items < 9*part {
+		t.Errorf("a merge was refused after %d items, at a rate of %g", items, rate)
 	}
-	growTo(t, dest, items, 4*items)
-	requireItems(t, dest, 0, 4*items)
+	growTo(t, dest, items, 2*items)
+	requireItems(t, dest, 0, 2*items)
 	if rate := dest.ErrorNow(nil); rate > defaults.Error {
 		t.Errorf("after more adds the rate is %g", rate)
 	}
