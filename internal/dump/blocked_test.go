@@ -26,7 +26,9 @@ func numbered(from, n int) [][]byte {
 
 // Between two steps, adds move entries about, stamp pages with later ticks and make a second table.
 func TestABusyWindowFilterIsDumpedWithEveryItem(t *testing.T) {
-	const capacity, before, perStep = 700_000, 660_000, 60_000 // the wide fingerprints make more than one piece
+	const capacity, before, perStep = 60_000, 55_000, 6000 // the wide fingerprints make it too large to be copied
+	defer func(was int) { maxPiece = was }(maxPiece)
+	maxPiece = stride
 	edit := &value.Edit{Pool: slab.NewPool(0)}
 	f := must(window.New(window.Settings{Capacity: capacity, Error: 1e-12, Expansion: 2, WindowMs: 60_000}, edit.Pool))
 	now, results := clockAt(1e12), make([]bool, before)
@@ -45,7 +47,7 @@ func TestABusyWindowFilterIsDumpedWithEveryItem(t *testing.T) {
 	}
 	// The copy's clock is where the source's was at the start, which is behind its pages.
 	loaded := load(t, f, d.answers).(filter.Filter)
-	late := numbered(1<<40, 20_000)
+	late := numbered(1<<40, 5000)
 	must(loaded.AddNew(late, results, clockAt(1e12), edit))
 	for _, items := range [][][]byte{old, late} {
 		loaded.Contains(items, results, clockAt(1e12+40_000))

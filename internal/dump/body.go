@@ -14,9 +14,12 @@ const (
 	tallySize = 8
 	// A piece starts at a multiple of stride, or at the block that holds one, so that an iterator can say where.
 	stride = 64 << 10
-	// A piece ends once it is this long, or has read that much: a step holds the key's read lock.
-	maxPiece, maxRead = 4 << 20, 32 << 20
+	// A piece ends once it has read this much, since a step holds the key's read lock.
+	maxRead = 32 << 20
 )
+
+// maxPiece is the length at which a piece ends. Tests lower it.
+var maxPiece = 4 << 20
 
 // RedisChunkSize is where RedisBloom cuts a layer.
 const RedisChunkSize = 16 << 20

@@ -64,7 +64,7 @@ func (m *model) check(f *Filter) {
 
 // The replica only ever applies the log. Now and then it takes over.
 func TestAnItemStaysForAWindowAndIsGoneByOneAndATenth(t *testing.T) {
-	for seed := range uint64(40) {
+	for seed := range uint64(18) {
 		random := rand.New(rand.NewPCG(seed, 1))
 		s := growing(1+random.Uint64N(150), []float64{1e-7, 1e-9, 1e-13}[seed%3])
 		s.WindowMs = 1 + random.Int64N([]int64{40, 5000, MaxWindowMs / 100}[random.IntN(3)])

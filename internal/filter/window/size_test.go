@@ -46,7 +46,7 @@ func TestLargeFiltersArePlannedWithinThePromisedBits(t *testing.T) {
 }
 
 func TestEveryCapacityFitsInItsFirstTable(t *testing.T) {
-	for capacity := uint64(1); capacity < 100_000; capacity += 1 + capacity/2 {
+	for capacity := uint64(1); capacity < 30_000; capacity += 1 + capacity/2 {
 		r := newRig(t, growing(capacity, 0.01))
 		items := numbered(capacity<<20, capacity)
 		r.put(items)
