@@ -20,7 +20,7 @@ import (
 )
 
 var (
-	standardFamily = Standard(bloom.FilterType, bloom.WindowType, window.Type)
+	standardFamily = Standard(bloom.FilterType, bloom.UnreservedType, bloom.WindowType, window.Type)
 	countingFamily = Counting(counting.Types()...)
 )
 

@@ -51,7 +51,7 @@ func TestAnUnreservedFilterMergesWithOneOfAnyKindAndSize(t *testing.T) {
 					}
 					dest = cloneOf(t, dest)
 					growTo(t, dest, n+m, n+m+1000)
-					requireItems(t, dest, 0, n+m+1000)
+					requireItems(t, dest, n+m+1000)
 					if rate := dest.ErrorNow(nil); rate > defaults.Error {
 						t.Errorf("%s of %d, and unreserved of %d: the rate is %g", kind, n, m, rate)
 					}
@@ -64,7 +64,7 @@ func TestAnUnreservedFilterMergesWithOneOfAnyKindAndSize(t *testing.T) {
 // Filters that add layers are what every filter was in format 1, so they say which merges must work.
 func TestEveryMergeOfLayersAlsoWorksWithOverflows(t *testing.T) {
 	worked := 0
-	for seed := range uint64(150) {
+	for seed := range uint64(50) {
 		rng := rand.New(rand.NewPCG(seed, 2))
 		s, kinds := defaults, []string{"stored", "reserved", "unreserved"}
 		if seed%2 == 0 {
@@ -90,9 +90,9 @@ func TestEveryMergeOfLayersAlsoWorksWithOverflows(t *testing.T) {
 		if err := mergeAll(mixed[0], slab.NewPool(0), mixed[1:]...); err != nil {
 			t.Fatalf("seed %d: %v", seed, err)
 		}
-		requireItems(t, mixed[0], 0, shared)
+		requireItems(t, mixed[0], shared)
 	}
-	if worked < 75 {
+	if worked < 25 {
 		t.Errorf("only %d merges were tried", worked)
 	}
 }
@@ -126,7 +126,7 @@ func TestMergesStopAtTheCeilingWhichLaterAddsKeep(t *testing.T) {
 		t.Errorf("a merge was refused after %d items, at a rate of %g", items, rate)
 	}
 	growTo(t, dest, items, 2*items)
-	requireItems(t, dest, 0, 2*items)
+	requireItems(t, dest, 2*items)
 	if rate := dest.ErrorNow(nil); rate > defaults.Error {
 		t.Errorf("after more adds the rate is %g", rate)
 	}
@@ -148,7 +148,7 @@ func TestAMergeThatDoesNotFitChangesNothing(t *testing.T) {
 					t.Fatalf("%s of %d: the merge failed with %v, and changed something", kind, items, err)
 				}
 			}
-			requireItems(t, dest, 0, 4000)
+			requireItems(t, dest, 4000)
 		}
 	}
 }

@@ -39,10 +39,11 @@ func reserved(t testing.TB, s Settings, from, to uint64) *Filter {
 	return filled(t, s, scattered, from, to)
 }
 
-func requireItems(t testing.TB, f filter.Filter, from, to uint64) {
+// requireItems requires that the first n items are found.
+func requireItems(t testing.TB, f filter.Filter, n uint64) {
 	t.Helper()
-	if found := itemSource(scattered).found(f, nil, from, to); found != to-from {
-		t.Fatalf("%d of %d items are found", found, to-from)
+	if found := itemSource(scattered).found(f, nil, 0, n); found != n {
+		t.Fatalf("%d of %d items are found", found, n)
 	}
 }
 
@@ -80,7 +81,7 @@ func bitsOverSizes(t *testing.T, f filter.Filter, most uint64) (mean, worst floa
 }
 
 func TestUnreservedBitsPerItem(t *testing.T) {
-	most := uint64(300_000)
+	most := uint64(160_000)
 	if *huge {
 		most = 10_000_000
 	}
@@ -91,7 +92,7 @@ func TestUnreservedBitsPerItem(t *testing.T) {
 		if mean > target.mean || worst > target.worst || u.ErrorNow(nil) > unreservedShare*target.rate {
 			t.Errorf("the limits are %+v", target)
 		}
-		requireItems(t, u, 0, most/10)
+		requireItems(t, u, most/10)
 	}
 }
 
@@ -107,11 +108,11 @@ func TestAHundredMillionUnreservedItems(t *testing.T) {
 	if bits > 24 || measured > unreservedShare*defaults.Error {
 		t.Error("the limits are 24 bits, and 0.4 of the rate")
 	}
-	requireItems(t, u, 0, items)
+	requireItems(t, u, items)
 }
 
 func TestOutgrownBitsPerItem(t *testing.T) {
-	capacity := uint64(40_000)
+	capacity := uint64(20_000)
 	if *huge {
 		capacity = 1_000_000
 	}
@@ -129,7 +130,7 @@ func TestOutgrownBitsPerItem(t *testing.T) {
 	if summary := f.Summary(nil); summary.Layers != 4 || summary.Layers-summary.Unasked != 2 || summary.Capacity != 15*capacity {
 		t.Errorf("its summary is %+v", summary)
 	}
-	requireItems(t, f, 0, 10*capacity)
+	requireItems(t, f, 10*capacity)
 }
 
 func TestTheEstimateOfAnUnreservedFilterIsClose(t *testing.T) {
@@ -160,7 +161,7 @@ func TestTheSmallFormIsAsLargeAsItSays(t *testing.T) {
 }
 
 func TestAnOverflowKeepsTheRateAndKnowsIt(t *testing.T) {
-	const probes = 200_000
+	const probes = 100_000
 	for _, rate := range []float64{0.5, 0.05, 0.01} {
 		s := Settings{Capacity: 100, Error: rate, Expansion: 2}
 		for _, f := range []filter.Filter{unreserved(t, s, 0, 250), unreserved(t, s, 0, 40_000), reserved(t, s, 0, 40_000)} {

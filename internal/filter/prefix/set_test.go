@@ -318,6 +318,30 @@ func TestAFrozenViewAndAKeptTableSeeNoLaterAdd(t *testing.T) {
 	}
 }
 
+// A fuzzer seldom keeps a header and its tables in step, so this damages sound tables a bit at a time.
+func TestDamagedTablesHarmNoOtherSet(t *testing.T) {
+	for seed := range uint64(60) {
+		rng := rand.New(rand.NewPCG(seed, 13))
+		pool := slab.NewPool(0)
+		s := newSet(t, budgetFor([]float64{0.1, 0.004, 1e-17}[seed%3]), pool)
+		hashes := randomHashes(seed, 10*Group)
+		for group := range slices.Chunk(hashes, Group) {
+			addAll(t, s, pool, group)
+			table := &s.tables[0].words
+			for range 4 {
+				at := rng.IntN(1 + rng.IntN(1+rng.IntN(table.Len())))
+				table.Set(at, table.Words()[at]^1<<rng.IntN(54))
+			}
+			s.Probe(group, all(Group))
+		}
+		sound := newSet(t, budgetFor(0.01), pool)
+		addAll(t, sound, pool, hashes[:Group])
+		union := unite(t, pool, s, sound)
+		requireAll(t, union, hashes[:Group])
+		contents(t, union)
+	}
+}
+
 func FuzzHeadersAndTables(f *testing.F) {
 	for _, n := range []int{0, 40, 1500} {
 		pool := slab.NewPool(0)
