@@ -66,11 +66,10 @@ func (s *Small) Overhead() int64 {
 // Has reports whether the set holds a prefix of hash.
 func (s *Small) Has(hash uint64) bool { return s.has(s.words(), hash) }
 
-// Prefetch starts to load the words.
+// Prefetch starts to load the words. Even inline ones can lie in another cache line than the struct's start.
 func (s *Small) Prefetch() {
-	if last := len(s.words()) - 1; last >= len(s.inline) {
-		slab.PrefetchAll(s.words(), []int{0, last / 3, 2 * last / 3, last})
-	}
+	last := int(s.wordCount) - 1
+	slab.PrefetchAll(s.words(), []int{0, last / 3, 2 * last / 3, last})
 }
 
 // Add adds a hash unless the set reports it, and tells which. When it fails it has changed nothing.
