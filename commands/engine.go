@@ -12,6 +12,7 @@ import (
 	"winnow/commands/internal/tracking"
 	"winnow/commands/internal/watch"
 	"winnow/internal/config"
+	"winnow/internal/dump"
 	"winnow/store"
 )
 
@@ -62,6 +63,7 @@ type Engine struct {
 
 	watches watch.Registry
 	tracker *tracking.Tracker
+	dumps   dump.Scanner
 
 	slowLog       stats.SlowLog
 	totals        stats.Totals
@@ -79,6 +81,7 @@ func NewEngine(s *store.Store, host Host) *Engine {
 		sessions: map[uint64]*Session{},
 	}
 	e.tracker = tracking.New(e.trackerLimit)
+	e.dumps.Limit = e.dumpsLimit
 	s.SetObserver(observer{e})
 	return e
 }

@@ -28,24 +28,20 @@ var (
 )
 
 func dumpFamily() family {
-	d := new(dumper)
 	types := []*value.Type{redisbloom.BloomType, redisbloom.CuckooType, standardDumps.Draft, countingDumps.Draft}
 	return family{title: "Dumps", group: "module", types: types, commands: []command{
-		{name: "bf.scandump", arity: 3, flags: reads, keys: oneKey, run: d.bfScanDump, syntax: "key iterator",
+		{name: "bf.scandump", arity: 3, flags: reads, keys: oneKey, run: bfScanDump, syntax: "key iterator",
 			summary: "Gives the next chunk of a standard filter's dump. The iterator is 0 at the start and at the end."},
 		{name: "bf.loadchunk", arity: 4, flags: writes | grows, keys: oneKey, run: bfLoadChunk, syntax: "key iterator data",
 			summary: "Takes one chunk of a standard filter's dump, from winnow or RedisBloom."},
-		{name: "cf.scandump", arity: 3, flags: reads, keys: oneKey, run: d.cfScanDump, syntax: "key iterator",
+		{name: "cf.scandump", arity: 3, flags: reads, keys: oneKey, run: cfScanDump, syntax: "key iterator",
 			summary: "Gives the next chunk of a counting filter's dump. The iterator is 0 at the start and at the end."},
 		{name: "cf.loadchunk", arity: 4, flags: writes | grows, keys: oneKey, run: cfLoadChunk, syntax: "key iterator data",
 			summary: "Takes one chunk of a counting filter's dump, from winnow or RedisBloom."},
 	}}
 }
 
-// A dumper follows the dumps of one engine.
-type dumper struct{ scanner dump.Scanner }
-
-func (d *dumper) bfScanDump(c *Runner, args [][]byte) error {
+func bfScanDump(c *Runner, args [][]byte) error {
 	_, f, err := lookupFilter[filter.Standard](c, args[1], filter.StandardName, errNotFound)
 	if err != nil {
 		return err
@@ -54,10 +50,10 @@ func (d *dumper) bfScanDump(c *Runner, args [][]byte) error {
 	if !ok {
 		return replyError("Second argument must be numeric")
 	}
-	return d.scan(c, args[1], f, iterator, func() { c.out.String("") })
+	return scanDump(c, args[1], f, iterator, func() { c.out.String("") })
 }
 
-func (d *dumper) cfScanDump(c *Runner, args [][]byte) error {
+func cfScanDump(c *Runner, args [][]byte) error {
 	iterator, ok := resp.ParseInt(args[2])
 	if !ok || iterator < 0 {
 		return errBadPosition
@@ -66,18 +62,18 @@ func (d *dumper) cfScanDump(c *Runner, args [][]byte) error {
 	if err != nil {
 		return err
 	}
-	return d.scan(c, args[1], f, iterator, c.out.Null)
+	return scanDump(c, args[1], f, iterator, c.out.Null)
 }
 
 // chunkScratch is about the largest chunk that is built before it is copied into the reply.
 const chunkScratch = 4 << 20
 
-// scan calls writeEnd in place of a chunk after the last one.
-func (d *dumper) scan(c *Runner, key []byte, f value.Value, iterator int64, writeEnd func()) error {
+// scanDump calls writeEnd in place of a chunk after the last one.
+func scanDump(c *Runner, key []byte, f value.Value, iterator int64, writeEnd func()) error {
 	if iterator != 0 && !c.affordScratch(int(min(value.Size(f), chunkScratch))) {
 		return nil
 	}
-	next, data, err := d.scanner.Scan(dump.Step{
+	next, data, err := c.engine.dumps.Scan(dump.Step{
 		Key: dump.Key{DB: c.session.db, Name: string(key)}, Filter: f, Iterator: iterator, Client: c.session.id, Now: c.tx.Now(),
 		Watch: func() dump.Watch {
 			w := &dumpWatch{all: &c.engine.watches}

@@ -1,5 +1,7 @@
 package commands
 
+import "math"
+
 // This file charges to a client the memory that its commands take while they run.
 // There are three kinds, and each is charged before it is taken or as it grows:
 //
@@ -63,3 +65,16 @@ func (e *Engine) trackerLimit() int {
 	}
 	return int(min(max(all/4, minTrackerBytes), maxTrackerBytes))
 }
+
+// dumpsLimit is like trackerLimit, for the dumps in progress, which outlast their connections.
+func (e *Engine) dumpsLimit() int64 {
+	all := e.host.Config().MaxMemoryClients
+	if all == 0 {
+		return math.MaxInt64
+	}
+	return all / 4
+}
+
+// SharedBytes returns the memory that is held for clients but belongs to none of
+// them: the tracker's notes and the dumps in progress. It counts toward maxmemory-clients.
+func (e *Engine) SharedBytes() int64 { return e.tracker.Bytes() + e.dumps.Bytes() }

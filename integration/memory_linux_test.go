@@ -101,15 +101,17 @@ func TestResidentMemoryWhileSmallKeysAreReplaced(t *testing.T) {
 
 func TestResidentMemoryWithTablesThatTheHeapRoundsUp(t *testing.T) {
 	s, c := boundedServer(t, 400)
-	if c.forEachKey(13_000, "CMS.INITBYDIM s# 8200 1") == 0 {
+	refused := c.forEachKey(13_000, "CMS.INITBYDIM s# 8200 1")
+	if refused == 0 {
 		t.Fatal("maxmemory was not reached")
 	}
-	keys := int(c.infoNumber("used_memory") / 33_100) // a few less than there are
+	keys := 13_000 - refused - 100 // a few less than there are
 	for range 2 {
 		// The merge touches every page of the table.
 		c.forEachKey(keys, "DEL s#", "CMS.INITBYDIM s# 8200 1", "CMS.MERGE s# 1 s#")
 	}
 	requireWithinMaxMemory(s)
+	requireWithinUsedMemory(s)
 }
 
 func TestResidentMemoryWhenOneLargeFilterReplacesOthers(t *testing.T) {

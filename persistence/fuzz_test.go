@@ -28,7 +28,7 @@ const fixture = "../integration/testdata/format-1/"
 var le = binary.LittleEndian
 
 type looseFrame struct {
-	label datafile.Label
+	label   datafile.Label
 	payload []byte
 }
 

@@ -24,9 +24,10 @@ const maxIdleBuffer = 4 << 20
 //     writeMu writes all that has gathered as one frame, and those behind it find
 //     their records written. They now outlast a crash of the process.
 //  3. sync makes them outlast a power cut. Under "appendfsync always" commit does
-//     this too, again one for all; otherwise the Keeper does it every second.
+//     this too, again one for all; under "everysec" the Keeper does it every
+//     second; under "no" it is left to the system.
 //
-// Five watermarks follow those steps. While the log works,
+// Five watermarks follow those steps; the fields below say what each means. While the log works,
 //
 //	syncedInFile <= synced <= written <= appended    and    acknowledgeable <= written
 //
@@ -34,6 +35,9 @@ const maxIdleBuffer = 4 << 20
 // of the log's end and waits for it: "already there" may rest on another client's
 // add that is still in the buffer. Readers do not wait, so they can see a change
 // before it is written.
+//
+// A snapshot divides the log into files. beginSwitch marks the place, under the
+// store's locks, and whoever next holds writeMu finishes the old file first.
 //
 // When a write or sync fails, the log is broken: it drops its buffer, counts later
 // records without keeping them, and sets refusal. Nothing is tried again on those
@@ -57,15 +61,15 @@ type writeLog struct {
 	// syncMu is held while files are synced, which writes do not wait for.
 	syncMu sync.Mutex
 
-	mu       sync.Mutex
-	buf      []byte              // room for a frame header, then the records not yet written
-	appended uint64              // the end of the log
-	written  uint64              // the end of what the system has been given
-	file     *datafile.LogFile   // nil when records are not being kept
-	cut      *fileSwitch         // nil unless a switch of files has yet to be carried out
-	retired  []*datafile.LogFile // finished, and not yet synced
-	broken   bool                // a write or sync has failed on these files
-	brokenAt uint64              // what appended was then
+	mu        sync.Mutex
+	buf       []byte              // room for a frame header, then the records not yet written
+	appended  uint64              // the end of the log
+	written   uint64              // the end of what the system has been given
+	file      *datafile.LogFile   // nil when records are not being kept
+	switching *fileSwitch         // nil unless a switch of files has yet to be carried out
+	retired   []*datafile.LogFile // finished, and not yet synced
+	broken    bool                // a write or sync has failed on these files
+	brokenAt  uint64              // what appended was then
 
 	// acknowledgeable is the end of what was written while no refusal stood. It lets commit skip the locks.
 	acknowledgeable atomic.Uint64
@@ -109,7 +113,8 @@ func (l *writeLog) begin(position uint64) {
 	l.acknowledgeable.Store(position)
 }
 
-// restart makes the log whole from its end on. The caller holds mu, and the log has no file.
+// restart makes the log whole from its end on. The caller holds mu. The log has no
+// file, so no writer reads syncedInFile, and writeMu is not needed.
 func (l *writeLog) restart() {
 	l.buf = emptyBuffer(l.buf)
 	l.written = l.appended
@@ -163,7 +168,8 @@ func (l *writeLog) resume() (resumed bool) {
 	return !l.broken && l.refusal.Swap(nil) != nil
 }
 
-// commit returns once position is written, and if durable is set, synced.
+// commit returns once position is written, and if durable is set, synced. The
+// server calls it, through Keeper.Commit, before it sends a writer's replies.
 func (l *writeLog) commit(position uint64, durable bool) error {
 	if position > l.acknowledgeable.Load() {
 		if err := l.writeUpTo(position); err != nil {
@@ -212,7 +218,7 @@ func (l *writeLog) takeBuffer(reuse []byte) batch {
 // writeBuffer writes all that has been appended, and returns its end. The caller holds writeMu.
 func (l *writeLog) writeBuffer() (end uint64, _ error) {
 	l.mu.Lock()
-	for l.cut != nil {
+	for l.switching != nil {
 		l.mu.Unlock()
 		l.finishSwitch()
 		l.mu.Lock()

@@ -14,7 +14,7 @@ func (l *writeLog) beginSwitch(next *datafile.LogFile) (position uint64) {
 		l.restart()
 		l.file = next
 	} else {
-		l.cut = &fileSwitch{last: l.takeBuffer(nil), next: next}
+		l.switching = &fileSwitch{last: l.takeBuffer(nil), next: next}
 	}
 	return l.appended
 }
@@ -29,13 +29,13 @@ func (l *writeLog) completeSwitch() {
 // finishSwitch carries out the switch that has begun, if there is one. The caller holds writeMu.
 func (l *writeLog) finishSwitch() {
 	l.mu.Lock()
-	cut, broken := l.cut, l.broken
+	pending, broken := l.switching, l.broken
 	l.mu.Unlock()
-	if cut == nil {
+	if pending == nil {
 		return
 	}
 	if !broken {
-		_ = l.writeBatch(cut.last) // a failure breaks the log, which each committer checks
+		_ = l.writeBatch(pending.last) // a failure breaks the log, which each committer checks
 	}
 	l.mu.Lock()
 	old := l.file
@@ -45,8 +45,8 @@ func (l *writeLog) finishSwitch() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.retired = append(l.retired, old)
-	l.file = cut.next
-	l.cut = nil
+	l.file = pending.next
+	l.switching = nil
 }
 
 // switchTo is a whole switch, for a log whose moment of switching does not matter.

@@ -22,8 +22,7 @@ const (
 func (s *Server) manageMemory() {
 	if heaplimit.Allowed() {
 		governor := heaplimit.New(s.memoryUsage)
-		makeRoom := governor.MakeRoom
-		slab.BeforeWarm.Store(&makeRoom)
+		slab.SetHeap(governor)
 		s.background.Go(func() { periodic.Run(s.stopping, adjustEvery, nil, governor.Adjust) })
 	}
 	r := &memoryReturner{server: s}
@@ -35,7 +34,7 @@ func (s *Server) memoryUsage() heaplimit.Usage {
 		Used:      s.store.Stats().Used,
 		MaxMemory: s.config.Load().MaxMemory,
 		Mapped:    slab.Mapped(),
-		Clients:   s.clients.buffered.Load(),
+		Clients:   s.clients.buffered.Load() + s.engine.SharedBytes(),
 	}
 }
 

@@ -158,6 +158,7 @@ func (tx *Tx) Delete(e *Entry) {
 
 func (tx *Tx) drop(e *Entry) {
 	tx.unlink(e)
+	tx.store.snapshot.Load().deleted(e)
 	value.Free(e.value, &tx.pool)
 }
 

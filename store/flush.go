@@ -69,6 +69,7 @@ func (tx *Tx) freeIndex(index *flushedIndex) {
 			index.snapshot.waitForRoom()
 		}
 		index.snapshot.keep(e)
+		index.snapshot.deleted(e)
 		tx.store.budget.Adjust(-keySize(len(e.key)) - e.value.Overhead())
 		value.Free(e.value, &tx.pool)
 	})

@@ -161,7 +161,7 @@ func TestATransactionThatOutgrowsTheBacklogFailsTheSnapshot(t *testing.T) {
 	overwrite(tx, key, 2)
 	tx.Unlock()
 	tp := &tape{between: func() error { return nil }}
-	if err := sn.Stream(tp); !errors.Is(err, errOverrun) {
+	if err := sn.Stream(tp); !errors.Is(err, slab.ErrOverrun) {
 		t.Fatalf("the snapshot ended with %v", err)
 	}
 	tp.steps = nil

@@ -23,7 +23,8 @@ func (tx *Tx) EachKey(db int, keys [][]byte, write bool, ahead func(i int, v val
 	}
 	tx.lookAhead(db, ahead)
 	for i, key := range keys {
-		tx.lockedKey, tx.lockedPlace = key, tx.places[i]
+		tx.lockedKey = key
+		tx.lockedPlace = tx.places[i]
 		run(i)
 	}
 	tx.Unlock()
@@ -49,6 +50,10 @@ func (tx *Tx) tryLockKeys(db int, keys [][]byte, write bool) bool {
 			return false
 		}
 		tx.locks.add(p.shard)
+	}
+	if tx.heldBackBy(holdAll) != nil {
+		tx.release()
+		return false
 	}
 	return true
 }

@@ -19,14 +19,15 @@ const maxCopiedBytes = 16 << 10
 //
 //  1. Cut takes every shard, only to start a new epoch. An entry whose epoch is
 //     older has yet to be described. Entries made later are born in the new one.
-//  2. Each key is described once, by keep: when Stream's walk reaches it, or just
+//  2. Each key is described once: when Stream's walk reaches it, or just
 //     before its first change, whichever comes first. A small key is copied whole
 //     into a record. A larger one is pinned: its record has only the header, and
 //     a slab.View is opened on each of its tables.
 //  3. Stream reads the pinned tables, a chunk for each hold of the key's shard.
 //
 // A view is frozen, so that it gives the table as it was at the cut, unless the
-// table is one of value.MonotoneTables. Such tables may come out with later bits in them.
+// table is one whose bits only turn on (value.MonotoneTables), as in a standard
+// filter. Such tables may come out with later bits in them.
 // Replaying the records after the cut sets the same bits again, so the result is
 // exact. COPY and merges would carry later bits into other keys, so they freeze
 // the views of their sources.
@@ -39,14 +40,19 @@ const maxCopiedBytes = 16 << 10
 // reads first the keys that hold memory. Stream waits for no such transaction,
 // since they hold nothing, so it always catches up.
 //
+// A transaction cannot wait halfway, so a large one near the memory limit can
+// overrun the backlog, and the snapshot fails. The next then keeps more writers
+// waiting from its cut to its end (see holdBack), so the third cannot fail that way.
+//
 // An entry's shard guards its epoch and its views. mu guards the fields below it,
 // and is taken under a shard.
 type Snapshot struct {
-	store   *Store
-	epoch   uint32
-	backlog *slab.Backlog
-	flushed atomic.Int64 // indexes that a flush has taken, and whose keys it has yet to describe
-	ended   atomic.Bool
+	store    *Store
+	epoch    uint32
+	backlog  *slab.Backlog
+	holdBack holdBack
+	flushed  atomic.Int64 // indexes that a flush has taken, and whose keys it has yet to describe
+	ended    atomic.Bool
 
 	mu      sync.Mutex
 	closed  bool   // no more keys are described
@@ -59,9 +65,27 @@ type Snapshot struct {
 	holders   []*pin     // the pins whose views hold memory, in the order in which to read them
 }
 
+// A holdBack says which writers wait for the whole of a snapshot.
+type holdBack uint8
+
+const (
+	holdNone holdBack = iota
+	// holdLarge is for transactions that begin with Tx.Lock: EXEC, merges and other commands of several keys.
+	holdLarge
+	holdAll
+)
+
+// after returns the holdBack for the snapshot that follows one with h.
+func (h holdBack) after(overrun bool) holdBack {
+	if !overrun {
+		return holdNone
+	}
+	return min(h+1, holdAll)
+}
+
 // A pin is a key whose tables have yet to be read.
 type pin struct {
-	entry   *Entry
+	entry   *Entry        // nil once it has been deleted; guarded by Snapshot.mu
 	shard   atomic.Uint32 // whose lock guards the tables; a rename changes it
 	holding atomic.Bool   // it has been put among the holders
 	first   uint64        // the number of the first table
@@ -77,7 +101,7 @@ type pin struct {
 // so it must be quick.
 func (s *Store) Cut(atCut func()) *Snapshot {
 	s.snapshotting.Lock() // until the end of Stream
-	sn := &Snapshot{store: s, backlog: s.budget.NewBacklog(), pins: map[*Entry]*pin{}}
+	sn := &Snapshot{store: s, backlog: s.budget.NewBacklog(), holdBack: s.nextHoldBack, pins: map[*Entry]*pin{}}
 	s.exclusively(func() {
 		s.epoch++
 		sn.epoch = s.epoch
@@ -92,6 +116,29 @@ func (sn *Snapshot) waitForRoom() {
 	for sn != nil && !sn.ended.Load() && sn.backlog.Full() {
 		time.Sleep(200 * time.Microsecond)
 	}
+}
+
+// waitForEnd returns once the snapshot is over. The caller holds no shard.
+func (sn *Snapshot) waitForEnd() {
+	for !sn.ended.Load() {
+		time.Sleep(time.Millisecond)
+	}
+}
+
+// dropRecords gives the snapshot up if the keys that it has copied take room
+// from the memory limit, and reports whether that freed any. sn may be nil.
+func (sn *Snapshot) dropRecords() bool {
+	if sn == nil {
+		return false
+	}
+	sn.mu.Lock()
+	defer sn.mu.Unlock()
+	if len(sn.records) == 0 || !sn.backlog.Abandon() {
+		return false
+	}
+	sn.backlog.Give(int64(len(sn.records)))
+	sn.records = nil
+	return true
 }
 
 // snapshotIsBehind tells a long job to end its transaction, so that the next one can wait.
@@ -125,6 +172,14 @@ func (sn *Snapshot) moved(e *Entry) {
 	sn.withPin(e, func(p *pin) { p.shard.Store(uint32(e.shard)) })
 }
 
+// deleted lets go of an entry that has left the keyspace, so that only views keep its tables in memory.
+func (sn *Snapshot) deleted(e *Entry) {
+	sn.withPin(e, func(p *pin) {
+		delete(sn.pins, e)
+		p.entry = nil
+	})
+}
+
 func (sn *Snapshot) withPin(e *Entry, f func(*pin)) {
 	if sn == nil {
 		return
@@ -142,10 +197,19 @@ func (sn *Snapshot) countFlushed(indexes int64) {
 	}
 }
 
-// keep describes an entry unless that is done. The caller keeps writers away from it.
+// keep describes an entry that is about to change, unless that is done. sn may be nil.
 func (sn *Snapshot) keep(e *Entry) {
-	if sn == nil || e.epoch == sn.epoch {
-		return
+	if sn != nil {
+		sn.describe(e, false)
+	}
+}
+
+// describe adds an entry's record, unless that is done, and returns its size. The
+// caller keeps writers away from the entry. The walk's own records never overrun
+// the backlog, or one large name or header would fail every snapshot.
+func (sn *Snapshot) describe(e *Entry, byWalk bool) (size int64) {
+	if e.epoch == sn.epoch {
+		return 0
 	}
 	e.epoch = sn.epoch
 	tables := scratchTables(e.value)
@@ -155,7 +219,7 @@ func (sn *Snapshot) keep(e *Entry) {
 	sn.mu.Lock()
 	defer sn.mu.Unlock()
 	if sn.closed || sn.backlog.Overrun() {
-		return
+		return 0
 	}
 	start := len(sn.records)
 	if small {
@@ -163,9 +227,16 @@ func (sn *Snapshot) keep(e *Entry) {
 	} else {
 		sn.pin(e)
 	}
-	if !sn.backlog.Take(int64(len(sn.records) - start)) {
+	size = int64(len(sn.records) - start)
+	if byWalk {
+		sn.backlog.Add(size)
+		return size
+	}
+	taken := sn.backlog.Take(size)
+	if !taken {
 		sn.records = sn.records[:start]
 	}
+	return size
 }
 
 // pin describes an entry without its tables, and opens views on them. The caller holds mu.

@@ -46,6 +46,7 @@ type Store struct {
 
 	snapshotting sync.Mutex // held from a Cut to the end of its Stream, and taken before any shard
 	snapshot     atomic.Pointer[Snapshot]
+	nextHoldBack holdBack // guarded by snapshotting
 
 	counts           [Databases]struct{ keys, deadlines atomic.Int64 }
 	changes, expired atomic.Uint64
@@ -74,7 +75,7 @@ func (s *Store) SetMaxMemory(limit int64) { s.budget.SetLimit(limit) }
 
 // Stats are a store's running totals.
 type Stats struct {
-	Used            int64  // bytes held by keys and values
+	Used            int64  // bytes held by keys and values, with what the heap wastes on them if that is much
 	Changes         uint64 // made since the store was created, loading aside
 	Expired         uint64
 	Keys, Deadlines [Databases]int64
@@ -91,7 +92,7 @@ func (st Stats) KeyCount() int64 {
 
 // Stats takes no lock.
 func (s *Store) Stats() Stats {
-	st := Stats{Used: s.budget.Used(), Changes: s.changes.Load(), Expired: s.expired.Load()}
+	st := Stats{Used: s.budget.Used() + s.budget.ExcessRounding(), Changes: s.changes.Load(), Expired: s.expired.Load()}
 	for db := range s.counts {
 		st.Keys[db], st.Deadlines[db] = s.counts[db].keys.Load(), s.counts[db].deadlines.Load()
 	}

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"errors"
 	"time"
 
 	"winnow/internal/slab"
@@ -18,12 +17,14 @@ type Sink interface {
 	EndTable(table, tally uint64) error
 }
 
-var errOverrun = errors.New("one command or transaction overwrote more data than 'maxmemory' leaves room to keep for the snapshot")
-
-// keysPerWalk is how many keys the walk describes for each hold of a shard. Their copies take about 1 MiB at most.
-const keysPerWalk = 64
+// The walk lets go of a shard, and sends its records, after this many keys or bytes of them.
+const (
+	keysPerWalk  = 64
+	bytesPerWalk = keysPerWalk * maxCopiedBytes
+)
 
 // Stream gives the snapshot to sink, holding no lock while sink runs, and ends it.
+// If a transaction made it give way, the next snapshot holds such transactions back.
 func (sn *Snapshot) Stream(sink Sink) error {
 	st := streamer{Snapshot: sn, sink: sink, chunk: make([]uint64, slab.ChunkWords)}
 	st.walk()
@@ -39,6 +40,7 @@ func (sn *Snapshot) Stream(sink Sink) error {
 		}
 	}
 	st.checkOverrun()
+	sn.store.nextHoldBack = sn.holdBack.after(sn.backlog.Overrun())
 	sn.store.snapshot.Store(nil)
 	sn.ended.Store(true)
 	sn.backlog.Close()
@@ -59,7 +61,7 @@ type streamer struct {
 // checkOverrun fails the snapshot if a writer could not keep what it overwrote.
 func (st *streamer) checkOverrun() {
 	if st.err == nil && st.backlog.Overrun() {
-		st.err = errOverrun
+		st.err = slab.ErrOverrun
 	}
 }
 
@@ -78,12 +80,20 @@ func (st *streamer) walk() {
 }
 
 func (st *streamer) walkIndex(sh *shard, db int) {
+	var keys int
+	var bytes int64
+	describe := func(e *Entry) {
+		keys++
+		bytes += st.describe(e, true)
+	}
 	for cursor := uint64(0); cursor < endOfIndex && st.err == nil; {
+		keys, bytes = 0, 0
 		sh.mu.RLock()
-		next, seen := sh.dbs[db].walk(cursor, keysPerWalk, st.keep)
+		for cursor < endOfIndex && keys < keysPerWalk && bytes < bytesPerWalk {
+			cursor, _ = sh.dbs[db].walk(cursor, 1, describe)
+		}
 		sh.mu.RUnlock()
-		cursor = next
-		if seen > 0 {
+		if keys > 0 {
 			st.catchUp()
 		}
 	}
@@ -113,7 +123,7 @@ func (st *streamer) sendRecords() {
 	}
 	st.backlog.Give(int64(len(records)))
 	st.spare = nil
-	if cap(records) <= 2*keysPerWalk*maxCopiedBytes {
+	if cap(records) <= 2*bytesPerWalk {
 		st.spare = records
 	}
 }
@@ -167,7 +177,7 @@ func (st *streamer) advance(p *pin) {
 	}
 }
 
-// unpin lets the collector have a key that has been deleted meanwhile.
+// unpin forgets a pin whose tables have all been read.
 func (st *streamer) unpin(p *pin) {
 	st.mu.Lock()
 	defer st.mu.Unlock()

@@ -12,7 +12,7 @@ const maxIdleRecords = 64 << 10
 // these steps.
 //
 //  1. Lock, LockKey or EachKey takes every shard that it will need. A writer first
-//     waits, holding nothing, if a snapshot has fallen behind.
+//     waits, holding nothing, if a snapshot has fallen behind or holds it back.
 //  2. It uses the keys that those shards cover, and sees one time throughout. Each
 //     change is made in place, told to the Observer, and described in a record.
 //     Nothing is ever rolled back, so a method that fails has changed nothing.
@@ -53,25 +53,54 @@ type Tx struct {
 // NewTx returns a Tx that holds no lock.
 func (s *Store) NewTx(origin uint64) *Tx {
 	tx := &Tx{Origin: origin, store: s, pool: slab.Pool{Budget: &s.budget}}
-	tx.pool.Reclaim = tx.freeFlushed
+	tx.pool.Reclaim = tx.reclaim
 	tx.edit.Pool = &tx.pool
 	return tx
 }
 
+// reclaim frees memory for an allocation that would be refused, and reports whether there was any.
+func (tx *Tx) reclaim() bool { return tx.freeFlushed() || tx.store.snapshot.Load().dropRecords() }
+
 // Lock starts a transaction.
 func (tx *Tx) Lock(locks Locks, write bool) {
-	tx.begin(write)
-	tx.store.lockShards(locks, write)
-	tx.locks = locks
+	for {
+		tx.begin(write)
+		tx.store.lockShards(locks, write)
+		tx.locks = locks
+		sn := tx.heldBackBy(holdLarge)
+		if sn == nil {
+			return
+		}
+		tx.release()
+		sn.waitForEnd()
+	}
 }
 
 // LockKey starts a transaction on one key.
 func (tx *Tx) LockKey(key []byte, write bool) {
-	tx.begin(write)
-	tx.lockedKey = key
-	tx.lockedPlace = tx.store.placeOf(key)
-	tx.locks.add(tx.lockedPlace.shard)
-	tx.store.shards[tx.lockedPlace.shard].lock(write)
+	for {
+		tx.begin(write)
+		tx.lockedKey = key
+		tx.lockedPlace = tx.store.placeOf(key)
+		tx.locks.add(tx.lockedPlace.shard)
+		tx.store.shards[tx.lockedPlace.shard].lock(write)
+		sn := tx.heldBackBy(holdAll)
+		if sn == nil {
+			return
+		}
+		tx.release()
+		sn.waitForEnd()
+	}
+}
+
+// heldBackBy returns the running snapshot if it holds back writers of that kind,
+// and this is a writer. It is asked with the shards held, since a cut may come
+// while a transaction waits for them.
+func (tx *Tx) heldBackBy(kind holdBack) *Snapshot {
+	if sn := tx.store.snapshot.Load(); sn != nil && tx.write && sn.holdBack >= kind {
+		return sn
+	}
+	return nil
 }
 
 func (tx *Tx) begin(write bool) {

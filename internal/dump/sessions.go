@@ -4,6 +4,7 @@ import (
 	"container/list"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -47,6 +48,11 @@ const (
 // A dump that completes holds every item that the filter held at its first step.
 // One that is read from live tables with no Watch may hold later items too.
 type Scanner struct {
+	// Limit, if set, returns how many bytes the sessions may take: half for copies, and half for the rest.
+	Limit func() int64
+
+	bytes atomic.Int64 // copied + held, for readers without mu
+
 	mu             sync.Mutex
 	byKey          map[Key][]*session
 	running, ended list.List   // of sessions, the longest idle first
@@ -76,7 +82,25 @@ func (s *session) ended() bool { return s.source.layout == nil }
 func (sc *Scanner) mayCopy(size int64) bool {
 	sc.mu.Lock()
 	defer sc.mu.Unlock()
-	return size <= maxCopy && sc.copied+size <= maxCopies
+	return size <= maxCopy && sc.copied+size <= sc.share(maxCopies)
+}
+
+// share returns half of the limit, up to most.
+func (sc *Scanner) share(most int64) int64 {
+	if sc.Limit == nil {
+		return most
+	}
+	return min(sc.Limit()/2, most)
+}
+
+// Bytes returns the memory that the sessions hold.
+func (sc *Scanner) Bytes() int64 { return sc.bytes.Load() }
+
+// count adds to copied and held. The caller holds mu.
+func (sc *Scanner) count(copied, held int64) {
+	sc.copied += copied
+	sc.held += held
+	sc.bytes.Store(sc.copied + sc.held)
 }
 
 // open registers a new session. In RedisBloom's format an iterator names no dump,
@@ -94,10 +118,10 @@ func (sc *Scanner) open(s *session, now int64) {
 		sc.byKey = map[Key][]*session{}
 	}
 	if s.source.copies != nil {
-		sc.copied += s.size
+		sc.count(s.size, 0)
 	}
 	s.held = 2*int64(len(s.key.Name)) + 32*int64(len(s.source.layout)) + 8*int64(len(s.source.blockWords))
-	sc.held += s.held
+	sc.count(0, s.held)
 	sc.byKey[s.key] = append(sc.byKey[s.key], s)
 	s.used = now
 	s.element = sc.running.PushBack(s)
@@ -113,7 +137,8 @@ func (sc *Scanner) resume(step Step) (*session, source, error) {
 	if err != nil {
 		return nil, source{}, err
 	}
-	s.client, s.used = step.Client, step.Now
+	s.client = step.Client
+	s.used = step.Now
 	sc.listOf(s).MoveToBack(s.element)
 	return s, s.source, nil
 }
@@ -151,7 +176,8 @@ func preferring(sessions []*session, better func(*session) bool) []*session {
 func (sc *Scanner) advance(s *session, last, next int64) {
 	sc.mu.Lock()
 	defer sc.mu.Unlock()
-	s.last, s.next = last, next
+	s.last = last
+	s.next = next
 }
 
 func (sc *Scanner) finish(s *session) {
@@ -182,7 +208,7 @@ func (sc *Scanner) listOf(s *session) *list.List {
 func (sc *Scanner) release(s *session) {
 	sc.listOf(s).Remove(s.element)
 	if s.source.copies != nil {
-		sc.copied -= s.size
+		sc.count(-s.size, 0)
 	}
 	s.source.release()
 	s.source = source{}
@@ -191,7 +217,7 @@ func (sc *Scanner) release(s *session) {
 
 func (sc *Scanner) forget(s *session) {
 	sc.release(s)
-	sc.held -= s.held
+	sc.count(0, -s.held)
 	sc.byKey[s.key] = slices.DeleteFunc(sc.byKey[s.key], func(other *session) bool { return other == s })
 	if len(sc.byKey[s.key]) == 0 {
 		delete(sc.byKey, s.key)
@@ -199,8 +225,11 @@ func (sc *Scanner) forget(s *session) {
 }
 
 func (sc *Scanner) trim(now int64) {
+	allowed := sc.share(maxHeld)
 	sc.forgetWhile(func(s *session, count int) bool {
-		return count > maxSessions || sc.held > maxHeld || now-s.used > idleMs
+		// A lone session stays, so that any key whose name a client can send can be dumped.
+		tooLarge := sc.held > allowed && sc.held > s.held
+		return count > maxSessions || tooLarge || now-s.used > idleMs
 	})
 	if sc.timer == nil {
 		sc.timer = time.AfterFunc(idleMs*time.Millisecond, sc.forgetAll)

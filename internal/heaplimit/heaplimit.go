@@ -46,17 +46,19 @@ func (u Usage) ceiling() int64 {
 	return data + data/8 + u.Clients + base
 }
 
-// limitFor returns the limit for the Go runtime. growth is how much the data has
-// grown lately, and needed is the runtime's memory less its garbage.
-func limitFor(u Usage, growth, needed int64) int64 {
+// limitFor returns the limit for the Go runtime. growth is how much the data has grown lately.
+func limitFor(u Usage, growth int64, h heapState) int64 {
 	total := u.Used + u.Used/5 + u.Clients + base + 2*growth
+	// A collection costs as much as what is live, so the garbage between two must be a part of that.
+	garbage := h.live / 14
 	if u.MaxMemory > 0 {
 		total = min(total, u.ceiling())
+		garbage = max(min(garbage, u.ceiling()-u.Mapped-h.needed), h.live/40)
 	}
-	return max(total-u.Mapped, needed+needed/14+leastGarbage)
+	return max(total-u.Mapped, h.needed+garbage+leastGarbage)
 }
 
-// A Governor sets the limit.
+// A Governor sets the limit. It is also the process's slab.Heap.
 type Governor struct {
 	usage func() Usage
 
@@ -64,8 +66,9 @@ type Governor struct {
 	lastUsed int64
 	limit    int64
 
-	mu        sync.Mutex // held by MakeRoom
-	lastWaste int64      // what the last collection could not return
+	mu            sync.Mutex // held by MakeRoom
+	lastWaste     int64      // what its last collection could not return
+	lastAccounted int64      // the heap's keys and clients' buffers then
 }
 
 // New returns a Governor of the memory that usage reports.
@@ -76,8 +79,7 @@ func (g *Governor) Adjust() {
 	u := g.usage()
 	growth := max(u.Used-g.lastUsed, 0)
 	g.lastUsed = u.Used
-	_, needed := readRuntime()
-	limit := limitFor(u, growth, needed)
+	limit := limitFor(u, growth, readRuntime())
 	// Setting the limit stops every goroutine for a moment, so small changes are left out.
 	if change := max(limit-g.limit, g.limit-limit); change > max(2<<20, limit/128) {
 		g.limit = limit
@@ -85,36 +87,51 @@ func (g *Governor) Adjust() {
 	}
 }
 
-// MakeRoom returns the heap's garbage to the system, if with it the mappings would
-// pass the ceiling. The limit cannot do that, since Go applies it only as it allocates.
-func (g *Governor) MakeRoom() {
+// MakeRoom returns the heap's garbage to the system, if with it the mappings and
+// coming more bytes would pass the ceiling. The limit cannot do that, since Go
+// applies it only as it allocates.
+func (g *Governor) MakeRoom(coming int64) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	u := g.usage()
 	accounted := max(u.Used-u.Mapped, 0) + u.Clients
-	held, _ := readRuntime()
-	g.lastWaste = min(g.lastWaste, held-accounted)
-	if u.MaxMemory == 0 || held+u.Mapped <= u.ceiling() || held-accounted < g.lastWaste+worthCollecting {
+	held := readRuntime().held
+	waste := held - accounted
+	g.lastWaste = min(g.lastWaste, waste)
+	if accounted < g.lastAccounted/2 {
+		g.lastWaste = 0 // the keys that kept it from the system may be gone
+	}
+	if u.MaxMemory == 0 || held+u.Mapped+coming <= u.ceiling() || waste < g.lastWaste+max(worthCollecting, u.MaxMemory/64) {
 		return
 	}
 	debug.FreeOSMemory()
-	held, _ = readRuntime()
-	g.lastWaste = held - accounted
+	g.lastWaste = readRuntime().held - accounted
+	g.lastAccounted = accounted
 }
 
-// readRuntime returns the memory that the Go runtime holds, and how much of that
-// it needed at the last collection.
-func readRuntime() (held, needed int64) {
+// Gaps returns the unused bytes in the heap's pages that are partly in use.
+func (g *Governor) Gaps() int64 { return readRuntime().gaps }
+
+// A heapState is the Go runtime's memory, in bytes.
+type heapState struct {
+	held   int64 // all that it has not returned to the system
+	needed int64 // held, less free pages and garbage
+	live   int64 // objects, at the last collection
+	gaps   int64
+}
+
+func readRuntime() heapState {
 	samples := [...]metrics.Sample{
 		{Name: "/memory/classes/total:bytes"},
 		{Name: "/memory/classes/heap/released:bytes"},
 		{Name: "/memory/classes/heap/free:bytes"},
 		{Name: "/memory/classes/heap/objects:bytes"},
 		{Name: "/gc/heap/live:bytes"},
+		{Name: "/memory/classes/heap/unused:bytes"},
 	}
 	metrics.Read(samples[:])
 	read := func(i int) int64 { return int64(samples[i].Value.Uint64()) }
-	held = read(0) - read(1)
+	held := read(0) - read(1)
 	free, objects, live := read(2), read(3), read(4)
-	return held, held - free - objects + live
+	return heapState{held: held, needed: held - free - objects + live, live: live, gaps: read(5)}
 }

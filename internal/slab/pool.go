@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"sync/atomic"
 )
 
 // MaxWords bounds one slab, at 1 TiB, so that no size computed from it wraps.
@@ -15,47 +14,6 @@ const MaxWords = 1 << 37
 var ErrNoMemory = errors.New("not enough memory")
 
 var errTooManyMappings = errors.New("there are too many large tables for vm.max_map_count")
-
-// A Budget counts the bytes in use against a limit. The zero Budget has no
-// limit. It is safe for concurrent use.
-type Budget struct {
-	used, limit atomic.Int64
-	rounding    atomic.Int64 // what the heap adds to the sizes of its tables
-	backlog     atomic.Pointer[Backlog]
-}
-
-// Used returns the bytes charged.
-func (b *Budget) Used() int64 { return b.used.Load() }
-
-// SetLimit sets the limit in bytes; 0 means none.
-func (b *Budget) SetLimit(limit int64) { b.limit.Store(limit) }
-
-// Adjust charges delta bytes, or gives them back, whatever the limit.
-func (b *Budget) Adjust(delta int64) {
-	if delta != 0 {
-		b.used.Add(delta)
-	}
-}
-
-// The heap rounds a table's size up, by a few percent as a rule but by a quarter
-// at worst. Rounding counts toward the limit only beyond this much.
-const (
-	baseRounding        = 2 << 20
-	roundingPartOfLimit = 25
-)
-
-// check refuses size more bytes on top of used.
-func (b *Budget) check(used, size int64) error {
-	limit := b.limit.Load()
-	if limit == 0 {
-		return nil
-	}
-	left := limit - used - max(0, b.rounding.Load()-baseRounding-limit/roundingPartOfLimit)
-	if size > left {
-		return fmt.Errorf("%w: %d bytes are needed and 'maxmemory' leaves %d", ErrNoMemory, size, max(0, left))
-	}
-	return nil
-}
 
 // A Pool is one goroutine's way to take slabs from a Budget.
 type Pool struct {
@@ -118,11 +76,15 @@ func (p *Pool) Init(s *Slab, words int) error {
 	if err := p.charge(size); err != nil {
 		return err
 	}
+	onHeap := belongsOnHeap(size)
+	if onHeap {
+		p.makeRoomBesideSnapshot()
+	}
 	if size < smallTable {
 		*s = Slab{words: make([]uint64, words)}
 		return nil
 	}
-	if belongsOnHeap(size) {
+	if onHeap {
 		*s = Slab{words: heapWords(words), undo: untouched}
 		p.Budget.rounding.Add(s.rounding())
 		return nil
@@ -133,10 +95,26 @@ func (p *Pool) Init(s *Slab, words int) error {
 		p.Budget.Adjust(-size)
 		return fmt.Errorf("%w: the system refused %d bytes: %w", ErrNoMemory, size, err)
 	}
+	r.budget = p.Budget
 	r.retain()
 	p.cold = append(p.cold, r)
 	*s = Slab{words: r.words, region: r, undo: untouched}
 	return nil
+}
+
+// makeRoomBesideSnapshot comes before a table is taken from the heap, where it is resident at once.
+func (p *Pool) makeRoomBesideSnapshot() {
+	backlog := p.Budget.backlog.Load()
+	if backlog == nil || !backlog.mustGiveWay(0) {
+		return
+	}
+	var notResident int64
+	for _, r := range p.cold {
+		notResident += r.size()
+	}
+	if backlog.mustGiveWay(notResident) {
+		backlog.giveWay()
+	}
 }
 
 // smallTable is the size below which a table's rounding is not worth counting.
@@ -200,10 +178,6 @@ func (p *Pool) Free(s *Slab) {
 	s.region.release()
 }
 
-// BeforeWarm is called, if set, before any pool has large slabs backed with memory.
-// It is the last chance to return the heap's garbage to the system first.
-var BeforeWarm atomic.Pointer[func()]
-
 // Cold reports whether Warm has work to do.
 func (p *Pool) Cold() bool { return len(p.cold) > 0 }
 
@@ -214,9 +188,7 @@ func (p *Pool) Cold() bool { return len(p.cold) > 0 }
 func (p *Pool) Warm() {
 	if p.Cold() {
 		waitForUnmapping(2 * step) // or a table and the one that it replaces would both be resident
-		if hook := BeforeWarm.Load(); hook != nil {
-			(*hook)()
-		}
+		makeRoomOnHeap(0)
 	}
 	for _, r := range p.cold {
 		r.populate()

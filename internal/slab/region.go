@@ -64,6 +64,8 @@ type region struct {
 	mapping []byte // nil under the race detector, which cannot see mapped memory
 	words   []uint64
 	refs    atomic.Int32
+	budget  *Budget
+	backed  atomic.Bool // populate has run
 }
 
 func newRegion(words int) (*region, error) {
@@ -126,8 +128,20 @@ func waitForUnmapping(allowed int64) {
 	}
 }
 
+// beforeFirstWrite makes room for a region that is about to be filled by the
+// transaction that made it, which cannot wait for a snapshot as Pool.Warm's caller does.
+func (r *region) beforeFirstWrite() {
+	if r == nil || r.backed.Load() {
+		return
+	}
+	if backlog := r.budget.backlog.Load(); backlog != nil && backlog.mustGiveWay(0) {
+		backlog.giveWay()
+	}
+}
+
 // populate backs the region with memory. It stops early once the caller holds the only reference.
 func (r *region) populate() {
+	r.backed.Store(true)
 	if r.mapping == nil {
 		return
 	}

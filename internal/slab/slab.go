@@ -31,6 +31,7 @@ var untouched = new(undo)
 func (s *Slab) beforeWrite(from, to int) {
 	if s.undo == untouched {
 		s.undo = nil
+		s.region.beforeFirstWrite()
 		return
 	}
 	s.undo.save(s.words, from, to)

@@ -21,10 +21,13 @@ const ChunkWords = 1 << 15
 //
 // A slab has one View at a time. The owner's lock guards the view as well: writes
 // hold it exclusively, and the view's methods must run neither during a write
-// nor during each other. Only Pool.Free may run at any time.
+// nor during each other. Only Pool.Free may run at any time. Once the slab is
+// freed there are no more writes, and a Backlog that gives way may close the view
+// from any goroutine. mu is for that case alone, and is taken before the backlog's.
 type View struct {
-	slab *Slab
-	next int // the first chunk not yet read
+	mu   sync.Mutex
+	slab *Slab // nil once the view is closed
+	next int   // the first chunk not yet read
 
 	// These are set if the view belongs to a Backlog.
 	backlog *Backlog
@@ -41,14 +44,21 @@ func (s *Slab) View() *View {
 
 // Freeze hides from the view every write from now on.
 func (v *View) Freeze() {
+	v.mu.Lock()
+	defer v.mu.Unlock()
 	if s := v.slab; s != nil && !s.Watched() {
 		s.undo = &undo{view: v, tally: s.Tally}
 	}
 }
 
 // Next copies the next chunk into buf, which must hold ChunkWords, and returns
-// the part that it filled: none after the last chunk.
+// the part that it filled: none after the last chunk, or if the view is closed.
 func (v *View) Next(buf []uint64) []uint64 {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.slab == nil {
+		return nil
+	}
 	n := copy(buf, chunkOf(v.slab.words, v.next))
 	if u := v.slab.undo; u != nil && v.next < len(u.chunks) {
 		u.chunks[v.next].restore(buf[:n])
@@ -58,9 +68,14 @@ func (v *View) Next(buf []uint64) []uint64 {
 	return buf[:n]
 }
 
-// Close ends the view and returns the slab's Tally as the view sees it.
+// Close ends the view and returns the slab's Tally as the view sees it. A second call does nothing.
 func (v *View) Close() (tally uint64) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
 	s := v.slab
+	if s == nil {
+		return 0
+	}
 	tally = s.Tally
 	if s.Watched() {
 		tally = s.undo.tally

@@ -132,9 +132,9 @@ type Tracker struct {
 
 	// These are guarded by mu.
 	readers     map[string][]uint64 // the notes: for each key, the sorted IDs of clients, some of which may have gone
-	readerBytes int
-	waiting     []*Client // those with something queued
-	changes     []change  // one list for all broadcast clients
+	readerBytes atomic.Int64        // may be read without mu
+	waiting     []*Client           // those with something queued
+	changes     []change            // one list for all broadcast clients
 	changeBytes int
 }
 
@@ -145,6 +145,9 @@ func New(limit func() int) *Tracker {
 
 // Clients returns how many clients have tracking on.
 func (t *Tracker) Clients() int64 { return t.count.Load() }
+
+// Bytes returns the memory that the notes take.
+func (t *Tracker) Bytes() int64 { return t.readerBytes.Load() }
 
 // Keys returns how many keys are noted.
 func (t *Tracker) Keys() int {
@@ -185,7 +188,7 @@ func (t *Tracker) Stop(c *Client) {
 
 func (t *Tracker) forgetReaders() {
 	t.readers = map[string][]uint64{}
-	t.readerBytes = 0
+	t.readerBytes.Store(0)
 }
 
 // Remember notes that a client has read a key. The caller holds the key's lock.
@@ -197,12 +200,12 @@ func (t *Tracker) Remember(c *Client, key []byte) {
 	if found {
 		return
 	}
-	t.readerBytes += readerOverhead
+	t.readerBytes.Add(readerOverhead)
 	if ids == nil {
-		t.readerBytes += notedKeyOverhead + len(key)
+		t.readerBytes.Add(int64(notedKeyOverhead + len(key)))
 	}
 	t.readers[string(key)] = slices.Insert(ids, i, c.id)
-	for t.readerBytes > t.limit() {
+	for t.Bytes() > int64(t.limit()) {
 		for victim := range t.readers { // a map's order is random
 			t.queueForReaders(victim, nobody)
 			break
@@ -253,7 +256,7 @@ func (t *Tracker) queueForReaders(key string, author uint64) {
 		return
 	}
 	delete(t.readers, key)
-	t.readerBytes -= notedKeyOverhead + len(key) + readerOverhead*len(ids)
+	t.readerBytes.Add(-int64(notedKeyOverhead + len(key) + readerOverhead*len(ids)))
 	limit := t.limit()
 	for _, id := range ids {
 		c := t.clients[id]
