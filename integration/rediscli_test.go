@@ -49,37 +49,37 @@ func startInTerminal(t *testing.T, cmd *exec.Cmd) *terminal {
 		t.Fatal(err)
 	}
 	defer inner.Close()
-	term := &terminal{t: t, keyboard: outer}
+	tty := &terminal{t: t, keyboard: outer}
 	t.Cleanup(func() {
 		_ = outer.Close()
 		if t.Failed() {
-			t.Logf("the screen: %q", term.screen.String())
+			t.Logf("the screen: %q", tty.screen.String())
 		}
 	})
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = inner, inner, inner
 	startProcess(t, cmd)
-	go func() { _, _ = io.Copy(&term.screen, outer) }()
-	return term
+	go func() { _, _ = io.Copy(&tty.screen, outer) }()
+	return tty
 }
 
-func (term *terminal) typeAndAwait(keys, pattern string) {
-	term.t.Helper()
-	if _, err := term.keyboard.WriteString(keys); err != nil {
-		term.t.Fatal(err)
+func (tty *terminal) typeAndAwait(keys, pattern string) {
+	tty.t.Helper()
+	if _, err := tty.keyboard.WriteString(keys); err != nil {
+		tty.t.Fatal(err)
 	}
 	want := regexp.MustCompile(pattern)
-	eventually(term.t, pattern+" on the screen", func() bool { return want.MatchString(term.screen.String()) })
+	eventually(tty.t, pattern+" on the screen", func() bool { return want.MatchString(tty.screen.String()) })
 }
 
 func TestRedisCLIHintsAndHelp(t *testing.T) {
 	t.Parallel()
 	for _, protocol := range []string{"-2", "-3"} {
 		s := startServer(t)
-		term := startInTerminal(t, redisCLI(t, s, protocol))
-		term.typeAndAwait("", s.Addr+"> ")
-		term.typeAndAwait("BF.RESERVE ", `key error_rate capacity .*\[WINDOW.seconds\]`)
-		term.typeAndAwait("k 0.01 100\r", `(?s)OK\r\n.*> `)
-		term.typeAndAwait("help cf.del\r", `CF.DEL\S* \S*key item\S*\s+\S*summary:\S* \w+`)
+		tty := startInTerminal(t, redisCLI(t, s, protocol))
+		tty.typeAndAwait("", s.Addr+"> ")
+		tty.typeAndAwait("BF.RESERVE ", `key error_rate capacity .*\[WINDOW.seconds\]`)
+		tty.typeAndAwait("k 0.01 100\r", `(?s)OK\r\n.*> `)
+		tty.typeAndAwait("help cf.del\r", `CF.DEL\S* \S*key item\S*\s+\S*summary:\S* \w+`)
 	}
 }
 

@@ -16,7 +16,7 @@ func TestEmbeddedServerLeavesTheRuntimeAlone(t *testing.T) {
 	}
 	defer s.Close()
 	time.Sleep(3 * adjustEvery)
-	if after := debug.SetMemoryLimit(-1); after != before || slab.BeforeWarm.Load() != nil {
+	if after := debug.SetMemoryLimit(-1); after != before || slab.HasHeap() {
 		t.Errorf("Go's memory limit was %d, and is %d", before, after)
 	}
 }

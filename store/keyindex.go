@@ -37,7 +37,7 @@ func (e *Entry) Size() int64 { return keySize(len(e.key)) + value.Size(e.value) 
 
 func keySize(length int) int64 { return entryOverhead + int64(length) }
 
-// A keyIndex is one shard's part of one database: a chained hash table whose
+// A keyIndex is one shard's part of one database: a chained hash map whose
 // buckets are in hash order. A hash therefore serves as a cursor that outlasts
 // any resizing, which a Go map cannot offer SCAN or a snapshot.
 type keyIndex struct {

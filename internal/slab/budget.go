@@ -55,6 +55,9 @@ var heap atomic.Pointer[Heap]
 // SetHeap makes every Budget heed h. Without a Heap, gaps count for nothing.
 func SetHeap(h Heap) { heap.Store(&h) }
 
+// HasHeap reports whether SetHeap has been called.
+func HasHeap() bool { return heap.Load() != nil }
+
 func makeRoomOnHeap(coming int64) {
 	if h := heap.Load(); h != nil {
 		(*h).MakeRoom(coming)
