@@ -81,6 +81,28 @@ appendfsync: everysec
 # The log is not folded into a snapshot for its size until it has grown this large.
 auto-aof-rewrite-min-size: 64mb
 
+### A replicated group (docs/groups.md). Without group-members the server runs alone.
+
+# The addresses of the members that found the group, the same on all of them: one:6379,two:6379,three:6379.
+# It only founds the group and finds it again: after that the group's own list wins. [restart]
+group-members: ""
+
+# This member's own host:port, as the other members and clients reach it. With TLS on, that is its tls-port. [restart]
+announce: ""
+
+# The secret by which members know each other. Choose a long, random one. [restart]
+group-secret: ""
+
+# A file that holds the secret, in place of group-secret. [restart]
+group-secret-file: ""
+
+# The name that Sentinel clients ask for. [restart]
+group-name: winnow
+
+# With yes, the leader answers reads at once for half a second after a majority has confirmed it. That trusts its
+# clock to go on running, which a paused virtual machine's may not. With no, it asks a majority for each round of reads.
+group-lease: yes
+
 ### Watching
 
 # The least important messages to write: debug, verbose, notice (or info), warning, error or nothing.

@@ -64,7 +64,7 @@ type command struct {
 	stats       *stats.Command
 }
 
-type flags uint16
+type flags uint32
 
 const (
 	reads        flags = 1 << iota // reads its keys
@@ -80,7 +80,9 @@ const (
 	secret                         // its arguments may hold a password
 	repeats                        // is quick, so consecutive ones on one key share a hold of its lock
 	keepsCaching                   // does not use up a CLIENT CACHING before it
-	admin                          // is for operators; only COMMAND tells of it
+	setsSession                    // changes the session, and nothing else
+	aboutServer                    // tells of this server, though it is not only for operators
+	admin                          // is for operators, and so about this server
 )
 
 func (cmd *command) is(f flags) bool { return cmd.flags&f != 0 }

@@ -13,6 +13,7 @@ import (
 	"winnow/commands/internal/watch"
 	"winnow/internal/config"
 	"winnow/internal/dump"
+	"winnow/internal/replication"
 	"winnow/store"
 )
 
@@ -53,6 +54,7 @@ type Conn interface {
 type Engine struct {
 	store   *store.Store
 	host    Host
+	group   replication.Group // the host again, or nil on a lone server
 	catalog *catalog
 	started time.Time
 	sweeper *store.Sweeper
@@ -80,6 +82,7 @@ func NewEngine(s *store.Store, host Host) *Engine {
 		store: s, host: host, catalog: newCatalog(), started: time.Now(), sweeper: s.NewSweeper(),
 		sessions: map[uint64]*Session{},
 	}
+	e.group, _ = host.(replication.Group)
 	e.tracker = tracking.New(e.trackerLimit)
 	e.dumps.Limit = e.dumpsLimit
 	s.SetObserver(observer{e})

@@ -17,14 +17,14 @@ const (
 
 func connectionFamily() family {
 	return family{title: "Connection", group: "connection", commands: []command{
-		{name: "hello", arity: -1, flags: beforeAuth | duringLoad | secret, run: hello,
+		{name: "hello", arity: -1, flags: setsSession | beforeAuth | duringLoad | secret, run: hello,
 			syntax:  "[protover [AUTH username password] [SETNAME clientname]]",
 			summary: "Chooses RESP2 or RESP3, and describes the server."},
-		{name: "auth", arity: -2, flags: beforeAuth | duringLoad | secret, run: auth, syntax: "[username] password",
+		{name: "auth", arity: -2, flags: setsSession | beforeAuth | duringLoad | secret, run: auth, syntax: "[username] password",
 			summary: "Gives the password. The only user is default."},
 		{name: "ping", arity: -1, run: ping, syntax: "[message]", summary: "Answers PONG, or the message."},
 		{name: "echo", arity: 2, flags: duringLoad, run: echo, syntax: "message", summary: "Answers with the message."},
-		{name: "select", arity: 2, flags: duringLoad, run: selectDB, syntax: "index", summary: "Chooses one of the 16 databases."},
+		{name: "select", arity: 2, flags: setsSession | duringLoad, run: selectDB, syntax: "index", summary: "Chooses one of the 16 databases."},
 		{name: "reset", arity: 1, flags: beforeAuth | duringLoad | neverQueued, run: reset, summary: "Makes the connection like a new one."},
 		{name: "quit", arity: -1, flags: beforeAuth | duringLoad | neverQueued, run: quit, summary: "Closes the connection."},
 		clientCommand(),

@@ -12,16 +12,16 @@ import (
 
 func clientCommand() command {
 	client := container("client", "Commands about connections.", []command{
-		{name: "id", arity: 2, run: clientID, summary: "Tells the connection's number."},
-		{name: "setname", arity: 3, run: clientSetName, syntax: "name", summary: "Names the connection."},
+		{name: "id", arity: 2, flags: aboutServer, run: clientID, summary: "Tells the connection's number."},
+		{name: "setname", arity: 3, flags: setsSession, run: clientSetName, syntax: "name", summary: "Names the connection."},
 		{name: "getname", arity: 2, run: clientGetName, summary: "Tells the connection's name."},
-		{name: "setinfo", arity: 4, run: clientSetInfo, syntax: "<LIB-NAME libname|LIB-VER libver>", summary: "Names the client's library."},
-		{name: "info", arity: 2, run: clientInfo, summary: "Describes the connection."},
+		{name: "setinfo", arity: 4, flags: setsSession, run: clientSetInfo, syntax: "<LIB-NAME libname|LIB-VER libver>", summary: "Names the client's library."},
+		{name: "info", arity: 2, flags: aboutServer, run: clientInfo, summary: "Describes the connection."},
 		{name: "list", arity: -2, flags: admin, scratch: perSource, run: clientList, syntax: "[TYPE type] [ID id [id ...]]", summary: "Describes the connections."},
 		{name: "kill", arity: -3, flags: admin, run: clientKill,
 			syntax:  "[address] [ID id] [ADDR address] [LADDR address] [TYPE type] [USER username] [MAXAGE seconds] [SKIPME <YES|NO>]",
 			summary: "Closes the connections that fit every filter."},
-		{name: "tracking", arity: -3, run: clientTracking, syntax: "<ON|OFF> [PREFIX prefix [PREFIX prefix ...]] [BCAST] [OPTIN|OPTOUT] [NOLOOP]",
+		{name: "tracking", arity: -3, flags: setsSession, run: clientTracking, syntax: "<ON|OFF> [PREFIX prefix [PREFIX prefix ...]] [BCAST] [OPTIN|OPTOUT] [NOLOOP]",
 			summary: "Asks to be told, in RESP3, when keys that the client has read change."},
 		{name: "caching", arity: 3, run: clientCaching, syntax: "<YES|NO>", summary: "Says whether to track the next command's keys."},
 		{name: "trackinginfo", arity: 2, run: clientTrackingInfo, summary: "Describes the connection's tracking."},

@@ -51,6 +51,7 @@ func clientTracking(c *Runner, args [][]byte) error {
 		s.tracking = tracking.NewClient(s.id, s.conn)
 	}
 	c.engine.tracker.Start(s.tracking, options)
+	s.noteTracking()
 	c.out.OK()
 	return nil
 }
@@ -109,8 +110,9 @@ func checkTrackingOptions(o tracking.Options, client *tracking.Client) error {
 func (s *Session) stopTracking() {
 	if s.tracking != nil {
 		s.engine.tracker.Stop(s.tracking)
+		s.tracking = nil
+		s.noteTracking()
 	}
-	s.tracking = nil
 	s.caching = false
 }
 

@@ -20,12 +20,12 @@ func serverFamily() family {
 		{name: "resetstat", arity: 2, flags: admin, run: configResetStat, summary: "Sets the counts in INFO to zero. Metrics go on counting."},
 	})
 	return family{title: "Server", group: "server", commands: []command{
-		{name: "info", arity: -1, flags: duringLoad, run: info, syntax: "[section [section ...]]", summary: "Describes the server, with Redis's names."},
+		{name: "info", arity: -1, flags: aboutServer | duringLoad, run: info, syntax: "[section [section ...]]", summary: "Describes the server, with Redis's names."},
 		{name: "time", arity: 1, flags: duringLoad, run: tellTime, summary: "Tells the server's time."},
 		{name: "save", arity: 1, flags: admin | notInMulti, run: save, summary: "Takes a snapshot and waits for it. Other clients go on."},
 		{name: "bgsave", arity: -1, flags: admin, run: bgSave, syntax: "[SCHEDULE]", summary: "Starts a snapshot."},
 		{name: "bgrewriteaof", arity: 1, flags: admin, run: bgRewrite, summary: "Starts a snapshot, which replaces the log so far."},
-		{name: "lastsave", arity: 1, flags: duringLoad, run: lastSave, summary: "Tells the Unix time of the last snapshot."},
+		{name: "lastsave", arity: 1, flags: aboutServer | duringLoad, run: lastSave, summary: "Tells the Unix time of the last snapshot."},
 		{name: "shutdown", arity: -1, flags: admin | notInMulti, run: shutdown, syntax: "[NOSAVE|SAVE] [NOW] [FORCE]",
 			summary: "Takes a snapshot and stops the server."},
 		configure,

@@ -38,7 +38,7 @@ func (t *transaction) bytes() int64 { return int64(t.queue.Len() + 8*len(t.comma
 
 func (s *Session) endTransaction() {
 	s.multi = nil
-	s.engine.watches.Release(&s.watch)
+	s.releaseWatches()
 }
 
 func multi(c *Runner, _ [][]byte) error {
@@ -178,7 +178,7 @@ func watchKeys(c *Runner, args [][]byte) error {
 }
 
 func unwatch(c *Runner, _ [][]byte) error {
-	c.engine.watches.Release(&c.session.watch)
+	c.session.releaseWatches()
 	c.out.OK()
 	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"winnow/commands/internal/stats"
+	"winnow/internal/replication"
 	"winnow/internal/resp"
 	"winnow/internal/value"
 	"winnow/store"
@@ -27,12 +28,17 @@ type Runner struct {
 	counts stats.Pending
 
 	// These describe the run in progress.
-	session     *Session
-	out         resp.Writer
-	now         time.Duration // when the last command ended, as Engine.uptime
-	wrote       bool          // a command that may write has run
-	hangUp      bool
-	scratchPaid int // bytes of scratch space that need no further charge
+	session *Session
+	out     resp.Writer
+	now     time.Duration // when the last command ended, as Engine.uptime
+	wrote   bool          // a command that may write has run
+	hangUp  bool
+
+	// These describe the run too, on a member of a group: see route.go.
+	lastRoute    replication.Route // 0 until one is asked for
+	hasForwarded bool
+	endsRun      bool // the rest of the input is left for another run
+	scratchPaid  int  // bytes of scratch space that need no further charge
 
 	// These describe the command that is running.
 	cmd     *command
@@ -77,7 +83,8 @@ func (e *Engine) NewRunner() *Runner { return &Runner{engine: e, tx: e.store.New
 //  1. It is parsed and found in the catalog. Its arguments point into in, so
 //     whatever outlives the command must copy them.
 //  2. It is admitted or refused (admit.go). Inside MULTI it is then queued, and
-//     takes the remaining steps when EXEC arrives.
+//     takes the remaining steps when EXEC arrives. On a member of a group it may
+//     be forwarded to the leader instead (route.go).
 //  3. Commands after it that can share its locks are gathered (batch.go).
 //  4. The locks of its keys are taken, in the store's order, and its handler runs.
 //     The handler appends its reply to the runner's buffer. The store tells
@@ -103,15 +110,18 @@ func (c *Runner) Run(s *Session, in []byte) Outcome {
 	var o Outcome
 	for o.Consumed < len(in) && !c.hangUp && !c.out.Overflowed && !o.More {
 		size := c.next(in[o.Consumed:])
+		o.Consumed += size
+		o.More = c.endsRun || len(c.out.Buf) >= enoughReplies
 		if size == 0 {
 			break
 		}
-		o.Consumed += size
-		o.More = len(c.out.Buf) >= enoughReplies
 	}
 	c.engine.tracker.Deliver()
 	if c.wrote {
 		o.Position = c.tx.Position
+	}
+	if s.router != nil {
+		c.endRoutedRun(o.Position)
 	}
 	o.Replies = c.out.Buf
 	o.HangUp = c.hangUp
@@ -127,6 +137,12 @@ func (c *Runner) begin(s *Session) {
 	c.out = resp.Writer{Buf: c.out.Buf[:0], V3: s.v3, Afford: s.afford}
 	c.wrote = false
 	c.hangUp = false
+	c.lastRoute = 0
+	c.hasForwarded = false
+	c.endsRun = false
+	if s.router != nil {
+		c.beginRoutedRun()
+	}
 	c.scratchPaid = freeScratch
 }
 
@@ -145,13 +161,15 @@ func (c *Runner) end(inputSize int) {
 }
 
 // next runs the first command of in, and any that can go with it. It returns
-// their size, which is 0 if the command is incomplete or malformed.
+// their size, which is 0 if the command is incomplete, malformed or left for another run.
 func (c *Runner) next(in []byte) (size int) {
 	s := c.session
 	s.parser.Guest = s.guest()
 	args, size, err := s.parser.Next(in, c.args)
 	c.args = args
-	if err != nil {
+	if err != nil && c.hasForwarded {
+		c.endsRun = true
+	} else if err != nil {
 		c.writeError(err)
 		c.hangUp = true
 	}
@@ -167,6 +185,15 @@ func (c *Runner) next(in []byte) (size int) {
 	}
 	c.cmd = cmd
 	s.last = cmd
+	if s.router != nil {
+		switch c.route(cmd, args, in[:size], err) {
+		case forwarded:
+			return size
+		case endsRun:
+			c.endsRun = true
+			return 0
+		}
+	}
 	switch {
 	case err != nil:
 		c.reject(args, err)

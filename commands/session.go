@@ -6,6 +6,7 @@ import (
 
 	"winnow/commands/internal/tracking"
 	"winnow/commands/internal/watch"
+	"winnow/internal/replication"
 	"winnow/internal/resp"
 )
 
@@ -27,6 +28,7 @@ type Session struct {
 	tracking *tracking.Client // nil while tracking is off
 	caching  bool             // CLIENT CACHING applies to the next command
 	clientView
+	routing
 
 	mu        sync.Mutex // guards published
 	published clientView // as of the end of the last run
@@ -45,6 +47,10 @@ type clientView struct {
 // Open starts a session for a new connection.
 func (e *Engine) Open(conn Conn) *Session {
 	s := &Session{engine: e, conn: conn, afford: conn.Afford, id: e.lastID.Add(1), opened: e.uptime(), authed: e.host.Config().Password == ""}
+	if router, ok := conn.(replication.Router); ok {
+		s.router = router
+		s.authed = s.authed || router.FromMember()
+	}
 	s.publish(s.opened)
 	e.mu.Lock()
 	defer e.mu.Unlock()

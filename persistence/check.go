@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 	"time"
 
 	"winnow/internal/datafile"
+	"winnow/internal/raftlog"
 	"winnow/internal/value"
 	"winnow/internal/vfs"
 	"winnow/store"
@@ -25,7 +27,14 @@ func Check(path string, types []*value.Type, repair bool, out io.Writer) error {
 }
 
 func check(dir vfs.Dir, types []*value.Type, repair bool, out io.Writer) error {
-	err := withRecovery(dir, types, func(rc *recovery) error { return rc.verify(out) })
+	names, err := dir.List()
+	if err != nil {
+		return err
+	}
+	if raftlog.IsMember(names) {
+		return checkMember(dir, types, out)
+	}
+	err = withRecovery(dir, types, func(rc *recovery) error { return rc.verify(out) })
 	switch {
 	case datafile.AsDamage(err) == nil:
 		return err
@@ -35,9 +44,46 @@ func check(dir vfs.Dir, types []*value.Type, repair bool, out io.Writer) error {
 	return withRecovery(dir, types, func(rc *recovery) error { return newSalvage(rc, out).run() })
 }
 
+func newStore(types []*value.Type) *store.Store {
+	return store.New(types, func() int64 { return time.Now().UnixMilli() })
+}
+
+// checkMember never repairs: a member that came back with less than it had acknowledged could lose the group's data.
+func checkMember(dir vfs.Dir, types []*value.Type, out io.Writer) error {
+	if err := verifyMember(dir, types, out); err != nil {
+		return fmt.Errorf("%w; a member needs no repair: start it, and it gets the data from the others. "+
+			"If there are none, repair a copy of its %s in an empty directory", err, datafile.SnapshotName)
+	}
+	return nil
+}
+
+func verifyMember(dir vfs.Dir, types []*value.Type, out io.Writer) error {
+	identity, err := raftlog.ReadIdentity(dir)
+	if err != nil {
+		return err
+	}
+	log, err := raftlog.Read(dir, identity)
+	if err != nil {
+		return err
+	}
+	s := newStore(types)
+	defer s.Close()
+	summary := log.Summary()
+	point, err := log.Load(s, summary.LastIndex)
+	if err != nil {
+		return err
+	}
+	if identity.MayHaveLostWrites(dir.Boot()) {
+		fmt.Fprintln(out, "this member may have lost writes, so it will join its group again as a newcomer")
+	}
+	_, err = fmt.Fprintf(out, "OK: %d keys, in a member of the group of %s, with entries up to %d, of which %d are known to be committed\n",
+		s.Stats().KeyCount(), strings.Join(point.Roster.Addresses(), ","), summary.LastIndex, summary.Commit)
+	return err
+}
+
 // withRecovery lends f a store of its own. f must close the loader.
 func withRecovery(dir vfs.Dir, types []*value.Type, f func(*recovery) error) error {
-	s := store.New(types, func() int64 { return time.Now().UnixMilli() })
+	s := newStore(types)
 	rc, err := newRecovery(dir, s)
 	if err != nil {
 		return err

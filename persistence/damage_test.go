@@ -114,7 +114,7 @@ func cutAt(name string, frame, offset int) func(files) {
 
 func laterVersion(name string) func(files) {
 	return func(f files) {
-		f[name][8]++
+		f[name][8] = datafile.GroupVersion + 1
 		le.PutUint32(f[name][32:], crc32.Checksum(f[name][:32], crc32.MakeTable(crc32.Castagnoli)))
 	}
 }

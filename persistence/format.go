@@ -5,8 +5,8 @@ import "winnow/internal/datafile"
 // The logs are numbered files. In a log's header, Number is its own, and Mark is
 // the vfs.Dir's Boot when it was created. docs/persistence.md has the formats.
 const (
-	logs     datafile.Series = "log"
-	logMagic                 = "WINNOWLG"
+	logs     = datafile.LoneLogs
+	logMagic = "WINNOWLG"
 )
 
 // A logFrame is a frame of a log. Its payload is whole transactions' records, or nothing.

@@ -7,6 +7,7 @@ import (
 
 	"winnow/internal/autosave"
 	"winnow/internal/datafile"
+	"winnow/internal/raftlog"
 	"winnow/internal/vfs"
 )
 
@@ -16,7 +17,7 @@ func (k *Keeper) Load() error {
 	if err != nil {
 		return err
 	}
-	if err = refuseRedisData(k.dir, rc.names); err == nil {
+	if err = errors.Join(refuseRedisData(k.dir, rc.names), refuseMemberData(k.dir, rc.names)); err == nil {
 		err = rc.run()
 	}
 	rc.loader.Close()
@@ -47,6 +48,15 @@ func refuseRedisData(dir vfs.Dir, names []string) error {
 		}
 	}
 	return nil
+}
+
+// refuseMemberData keeps a member from being started alone by mistake, which would lose what its log holds.
+func refuseMemberData(dir vfs.Dir, names []string) error {
+	if !raftlog.IsMember(names) {
+		return nil
+	}
+	return fmt.Errorf("%s belongs to a member of a group, but group-members is not set: to run alone, "+
+		"SAVE on the leader and start from a copy of its %s in an empty directory", dir.Path(""), datafile.SnapshotName)
 }
 
 // startLog cuts off a torn end and opens the next log. If the disk refuses, the

@@ -14,6 +14,7 @@ type clients struct {
 	buffered    atomic.Int64
 	peak        atomic.Int64 // of buffered, since maintenance last looked
 	turningAway atomic.Int32
+	unsorted    atomic.Int32 // see sortConnection
 	open        sync.WaitGroup
 
 	mu    sync.Mutex
@@ -30,6 +31,13 @@ func (cs *clients) reserve(limit int) bool {
 	}
 	cs.count++
 	return true
+}
+
+// unreserve gives up a place that no connection has taken.
+func (cs *clients) unreserve() {
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	cs.count--
 }
 
 func (cs *clients) add(c *conn) {

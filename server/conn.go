@@ -35,6 +35,7 @@ type worker struct {
 type conn struct {
 	server        *Server
 	session       *commands.Session
+	router        *router // nil on a lone server
 	remote, local string
 	outbox
 
@@ -50,7 +51,7 @@ type conn struct {
 }
 
 // newConn takes the place that clients.reserve kept.
-func (s *Server) newConn(remote, local net.Addr, t transport) *conn {
+func (s *Server) newConn(remote, local net.Addr, t transport, from origin) *conn {
 	c := &conn{server: s, remote: remote.String(), local: local.String()}
 	if local.Network() == "unix" {
 		c.remote, c.local = c.local+":0", c.local+":0"
@@ -58,7 +59,14 @@ func (s *Server) newConn(remote, local net.Addr, t transport) *conn {
 	c.transport = t
 	c.clients = &s.clients
 	c.touch()
-	c.session = s.engine.Open(c)
+	c.partial = from.firstBytes
+	s.traffic.in.Add(uint64(len(from.firstBytes)))
+	if s.member == nil {
+		c.session = s.engine.Open(c)
+	} else {
+		c.router = &router{conn: c, member: s.member, fromMember: from.fromMember}
+		c.session = s.engine.Open(routedConn{c, c.router})
+	}
 	s.clients.add(c)
 	return c
 }
@@ -70,7 +78,13 @@ func (c *conn) touch() { c.lastActive.Store(c.server.traffic.clock.Load()) }
 func (c *conn) Addrs() (remote, local string) { return c.remote, c.local }
 
 // Buffered implements commands.Conn.
-func (c *conn) Buffered() (in, out int64) { return c.inBytes.Load(), c.outBytes.Load() }
+func (c *conn) Buffered() (in, out int64) {
+	out = c.outBytes.Load()
+	if c.router != nil {
+		out += c.router.relayBytes.Load()
+	}
+	return c.inBytes.Load(), out
+}
 
 // Afford implements commands.Conn.
 func (c *conn) Afford(bytes int) bool {
@@ -107,15 +121,19 @@ func (c *conn) space(w *worker) []byte {
 }
 
 // run runs the commands in the input, whose last fresh bytes have just been read.
-// The outcome must be given to answer before the connection is read again.
+// The outcome must be given to answer, and resume called, before the connection is read again.
 func (c *conn) run(w *worker, in []byte, fresh int) commands.Outcome {
 	c.touch()
 	c.server.traffic.in.Add(uint64(fresh))
 	for !c.hungUp && !c.killed.Load() {
 		c.hold()
+		if c.router != nil {
+			c.router.beginRun()
+		}
 		o := w.runner.Run(c.session, in)
 		in = in[o.Consumed:]
-		if !o.More || o.HangUp {
+		suspended := c.router != nil && c.router.suspends(o)
+		if suspended || !o.More || o.HangUp {
 			c.keep(in)
 			return o
 		}
@@ -124,7 +142,36 @@ func (c *conn) run(w *worker, in []byte, fresh int) commands.Outcome {
 	return commands.Outcome{}
 }
 
-// keep saves the incomplete command at the end of the input.
+// isSuspended reports whether the last run left work for resume: see router.
+func (c *conn) isSuspended() bool { return c.router != nil && c.router.suspended }
+
+// resume goes on with a suspended connection until it has no whole command left. It may wait long.
+func (c *conn) resume() {
+	for c.isSuspended() {
+		c.router.proceed()
+		w := c.server.workers.Get().(*worker)
+		c.answer(c.run(w, c.partial, 0))
+		c.server.workers.Put(w)
+	}
+}
+
+// mustWait reports whether the replies of the last run, which had that outcome, wait for the log or the group.
+func (c *conn) mustWait(o commands.Outcome) bool {
+	if c.router != nil {
+		return !c.router.ticket.Ready()
+	}
+	return o.Position != 0
+}
+
+// commit waits for that, and reports whether the replies may be sent.
+func (c *conn) commit(o commands.Outcome) bool {
+	if c.router != nil {
+		return c.router.commit()
+	}
+	return c.server.keeper.Commit(o.Position) == nil
+}
+
+// keep saves the end of the input that has not been run.
 func (c *conn) keep(rest []byte) {
 	switch {
 	case len(rest) == 0:
@@ -158,7 +205,7 @@ func (c *conn) answer(o commands.Outcome) {
 		c.evict("a reply would pass 256 MiB, or a command maxmemory-clients")
 		return
 	}
-	if c.server.keeper.Commit(o.Position) != nil {
+	if !c.commit(o) {
 		c.Kill()
 		return
 	}
@@ -175,7 +222,9 @@ func (c *conn) answer(o commands.Outcome) {
 }
 
 // commitsAreSlow reports whether answer must expect to wait for more than a write to the log.
-func (s *Server) commitsAreSlow() bool { return s.config.Load().AppendFsync == config.FsyncAlways }
+func (s *Server) commitsAreSlow() bool {
+	return s.member != nil || s.config.Load().AppendFsync == config.FsyncAlways
+}
 
 func (c *conn) enforceLimits(maxReplies int64) {
 	if c.outBytes.Load() > maxReplies {
@@ -200,6 +249,9 @@ func (c *conn) noteEviction(why string) {
 
 // close is called once, by the goroutine that is serving the connection.
 func (c *conn) close() {
+	if c.router != nil {
+		c.router.dropUpstream()
+	}
 	c.session.Close()
 	c.working, c.reading = 0, 0
 	c.keep(nil)

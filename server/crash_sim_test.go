@@ -88,7 +88,7 @@ func (r *simServer) send(t *testing.T, commands ...[]string) (last redcon.RESP, 
 	if !r.clients.reserve(100) {
 		t.Error("too many connections")
 	}
-	r.serveStream(served)
+	r.serveStream(served, origin{})
 	var request []byte
 	for _, args := range commands {
 		request = redcon.AppendArray(request, len(args))

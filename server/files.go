@@ -23,5 +23,8 @@ func fileLimit() int {
 func (s *Server) maxClients() int {
 	files := fileLimit()
 	forClients := files - ownFiles - filesPerListener*len(s.listeners) - s.loops.files()
+	if s.member != nil {
+		forClients = (forClients - memberFileCount) / 2 // a follower has a second connection for each client
+	}
 	return min(s.config.Load().MaxClients, max(forClients, files/4))
 }

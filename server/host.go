@@ -15,10 +15,10 @@ type host struct{ *Server }
 
 func (h host) Config() *config.Config { return h.config.Load() }
 func (h host) Loading() bool          { return h.loading.Load() }
-func (h host) WriteError() error      { return h.keeper.WriteError() }
-func (h host) Save() error            { return h.keeper.Save() }
-func (h host) BackgroundSave() bool   { return h.keeper.BackgroundSave() }
-func (h host) LastSave() time.Time    { return h.keeper.Status().LastSave }
+func (h host) WriteError() error      { return h.files.WriteError() }
+func (h host) Save() error            { return h.files.Save() }
+func (h host) BackgroundSave() bool   { return h.files.BackgroundSave() }
+func (h host) LastSave() time.Time    { return h.files.Status().LastSave }
 
 func (h host) Configure(pairs []config.Pair, mayBlock bool) error {
 	if slices.ContainsFunc(pairs, func(p config.Pair) bool { return strings.EqualFold(p.Name, "appendonly") }) {
@@ -43,7 +43,7 @@ func (h host) Configure(pairs []config.Pair, mayBlock bool) error {
 
 func (h host) switchLog(pairs []config.Pair) error {
 	cfg, err := h.config.Load().With(pairs...)
-	if err != nil {
+	if err != nil || h.keeper == nil { // a member's settings refuse to turn the log off
 		return err
 	}
 	if err := h.keeper.SetLogging(cfg.AppendOnly); err != nil {
@@ -53,8 +53,8 @@ func (h host) switchLog(pairs []config.Pair) error {
 }
 
 func (h host) Shutdown(save bool) error {
-	if st := h.keeper.Status(); save && (!st.Logging || st.WriteError != nil) && st.Unsaved > 0 {
-		if err := h.keeper.Save(); err != nil {
+	if st := h.files.Status(); save && (!st.Logging || st.WriteError != nil) && st.Unsaved > 0 {
+		if err := h.files.Save(); err != nil {
 			return fmt.Errorf("Errors trying to SHUTDOWN, which would lose data (SHUTDOWN NOSAVE stops anyway): %w", err)
 		}
 	}
@@ -78,7 +78,7 @@ func (h host) countsSinceStart() infoCounts {
 	t := &h.traffic
 	return infoCounts{
 		accepted: t.accepted.Load(), rejected: t.rejected.Load(), evicted: t.evicted.Load(),
-		in: t.in.Load(), out: t.out.Load(), saves: h.keeper.Status().Saves,
+		in: t.in.Load(), out: t.out.Load(), saves: h.files.Status().Saves,
 	}
 }
 

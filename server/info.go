@@ -115,7 +115,7 @@ func residentBytes() int64 {
 }
 
 func (h host) persistenceInfo(w infoWriter) {
-	st := h.keeper.Status()
+	st := h.files.Status()
 	w.flag("loading", h.loading.Load())
 	w.uint("rdb_changes_since_last_save", st.Unsaved)
 	w.flag("rdb_bgsave_in_progress", st.Saving)

@@ -81,6 +81,7 @@ func (s *Server) listenTLS(cfg *config.Config) error {
 			return fmt.Errorf("tls-ca-cert-file: %s holds no PEM certificate", cfg.TLSCACertFile)
 		}
 	}
+	s.tls = tlsConfig
 	return s.listenTCP(cfg.Bind, cfg.TLSPort, tlsConfig)
 }
 
@@ -147,8 +148,21 @@ func (s *Server) welcome(nc net.Conn, tlsConfig *tls.Config) {
 	if tlsConfig != nil {
 		nc = tls.Server(nc, tlsConfig)
 	}
-	cfg := s.config.Load()
-	if !mayConnect(cfg, nc.RemoteAddr()) {
+	if s.member != nil {
+		s.sortConnection(nc)
+	} else {
+		s.admitClient(nc, origin{})
+	}
+}
+
+// An origin is what is known of a client's connection before it is served.
+type origin struct {
+	fromMember bool   // another member opened it, to forward a client's commands
+	firstBytes []byte // that have been read already
+}
+
+func (s *Server) admitClient(nc net.Conn, from origin) {
+	if !from.fromMember && !mayConnect(s.config.Load(), nc.RemoteAddr()) {
 		s.turnAway(nc, errProtected)
 		return
 	}
@@ -157,8 +171,8 @@ func (s *Server) welcome(nc net.Conn, tlsConfig *tls.Config) {
 		return
 	}
 	s.traffic.accepted.Add(1)
-	if tlsConfig != nil || !s.loops.adopt(nc) {
-		s.serveStream(nc)
+	if _, secure := nc.(*tls.Conn); secure || !s.loops.adopt(nc, from) {
+		s.serveStream(nc, from)
 	}
 }
 

@@ -1,12 +1,15 @@
 package server
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"winnow/commands"
 )
 
 const (
@@ -228,7 +231,9 @@ func (l *loop) serve(sock *socket, w *worker, generation int) {
 	case t.over:
 	case t.read == 0:
 		l.release(sock)
-	case isOwner && t.Position != 0:
+	case sock.conn.isSuspended():
+		l.resumeAside(sock, t.Outcome)
+	case isOwner && sock.conn.mustWait(t.Outcome):
 		l.writers.add(sock, t)
 	case isOwner && len(t.Replies) <= readSize: // a larger reply is not worth copying
 		l.readers.add(sock, t)
@@ -238,6 +243,18 @@ func (l *loop) serve(sock *socket, w *worker, generation int) {
 		l.mu.Lock()
 		l.release(sock)
 	}
+}
+
+// resumeAside ends the turn of a suspended connection on another goroutine, since it waits for other members.
+func (l *loop) resumeAside(sock *socket, o commands.Outcome) {
+	o.Replies = bytes.Clone(o.Replies) // the runner goes on to the next socket
+	l.running.Go(func() {
+		sock.conn.answer(o)
+		sock.conn.resume()
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.release(sock)
+	})
 }
 
 func (l *loop) unparkWatchdog() {

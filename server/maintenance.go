@@ -24,6 +24,10 @@ type traffic struct {
 
 // sweep expires keys and advances windows until the server stops.
 func (s *Server) sweep() {
+	if s.member != nil {
+		periodic.Run(s.stopping, sweepPeriod, nil, s.sweepAsLeader)
+		return
+	}
 	var committed uint64
 	periodic.Run(s.stopping, sweepPeriod, nil, func() {
 		if position := s.engine.Sweep(); position != committed {

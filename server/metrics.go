@@ -71,7 +71,7 @@ func (s *Server) keyspaceMetrics(w metricWriter) {
 }
 
 func (s *Server) persistenceMetrics(w metricWriter) {
-	st := s.keeper.Status()
+	st := s.files.Status()
 	w.flag("writes_refused", "1 while writes are refused because the log cannot be written.", st.WriteError != nil)
 	w.flag("log_enabled", "1 if writes are logged (appendonly).", st.Logging)
 	w.gauge("log_size_bytes", "Log written since the last snapshot.", float64(st.LogBytes))

@@ -101,7 +101,9 @@ func (s *Server) readiness(w http.ResponseWriter, _ *http.Request) {
 		http.Error(w, "stopping", http.StatusServiceUnavailable)
 	case s.loading.Load():
 		http.Error(w, "loading", http.StatusServiceUnavailable)
-	case s.keeper.WriteError() != nil:
+	case s.member != nil && !s.member.GroupStatus().Ready:
+		http.Error(w, "not level with a leader of the group", http.StatusServiceUnavailable)
+	case s.files.WriteError() != nil:
 		fmt.Fprintln(w, "ready, but refusing writes")
 	default:
 		fmt.Fprintln(w, "ready")

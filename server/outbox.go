@@ -98,6 +98,13 @@ func (o *outbox) send(replies []byte) {
 	o.writePushes()
 }
 
+// sendNow sends whole replies without ending a hold.
+func (o *outbox) sendNow(replies []byte) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.write(replies)
+}
+
 func (o *outbox) writePushes() {
 	if pushes := o.pushes; pushes != nil {
 		o.pushes = nil

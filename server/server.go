@@ -5,6 +5,8 @@
 package server
 
 import (
+	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -20,6 +22,7 @@ import (
 	"winnow/internal/version"
 	"winnow/internal/vfs"
 	"winnow/persistence"
+	"winnow/server/internal/group"
 	"winnow/store"
 )
 
@@ -46,20 +49,29 @@ type Server struct {
 	loading   atomic.Bool
 
 	store  *store.Store
-	keeper *persistence.Keeper
 	engine *commands.Engine
 
+	// files is one of keeper and member, and the other is nil.
+	files      dataFiles
+	keeper     *persistence.Keeper
+	member     *group.Member
+	groupClock *group.Clock // nil on a lone server
+
 	listeners []listener
+	tls       *tls.Config // nil unless tls-port is set
 	clients   clients
 	loops     loops
 	workers   sync.Pool
 	traffic   traffic
 	monitor   monitor
-	gate      sync.RWMutex // read-locked while a stream runs commands
+	gate      gate
 
 	background sync.WaitGroup
+	sorting    sync.WaitGroup // goroutines that serve other members, or connections that may turn out to be theirs
 	stopOnce   sync.Once
-	stopping   chan struct{}
+	lifetime   context.Context // cancelled when the server begins to stop
+	beginStop  context.CancelFunc
+	stopping   <-chan struct{} // lifetime.Done
 	done       chan struct{}
 	stopErr    error
 }
@@ -68,14 +80,22 @@ type Server struct {
 type environment struct {
 	now     func() int64 // Unix milliseconds
 	openDir func(path string) (vfs.Dir, error)
-	noLoops bool // serve every connection as a stream, as systems without epoll do
+	dial    func(ctx context.Context, address string) (net.Conn, error) // to another member
+	noLoops bool                                                        // serve every connection as a stream, as systems without epoll do
 }
 
 func realEnvironment() environment {
-	return environment{now: func() int64 { return time.Now().UnixMilli() }, openDir: vfs.Make}
+	return environment{
+		now:     func() int64 { return time.Now().UnixMilli() },
+		openDir: vfs.Make,
+		dial: func(ctx context.Context, address string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(ctx, "tcp", address)
+		},
+	}
 }
 
-// Start starts a server, and returns once it has loaded its data and is ready.
+// Start starts a server, and returns once it has loaded its data and is ready. A
+// member of a group is returned sooner, and holds commands while it finds a leader.
 func Start(o Options) (*Server, error) { return start(o, realEnvironment()) }
 
 func start(o Options, env environment) (*Server, error) {
@@ -95,20 +115,33 @@ func start(o Options, env environment) (*Server, error) {
 		s.monitor.close()
 		return nil, err
 	}
-	s.monitor.serve(s)
-	if err := s.load(); err != nil {
-		return nil, errors.Join(err, s.stop(false))
+	if err := s.serve(); err != nil {
+		return nil, err
 	}
-	s.keeper.Start()
-	s.background.Go(s.sweep)
-	s.background.Go(s.collectFilterStats)
-	s.logger.Info().Str("version", version.String()).Strs("listen", s.addresses()).Str("dir", cfg.Dir).
-		Int64("keys", s.store.Stats().KeyCount()).Stringer("took", time.Since(s.started).Round(time.Millisecond)).Msg("ready to accept connections")
 	return s, nil
 }
 
+// serve loads the data and starts the background work of a server that is listening.
+func (s *Server) serve() error {
+	s.monitor.serve(s)
+	if err := s.load(); err != nil {
+		return errors.Join(err, s.stop(false))
+	}
+	s.files.Start()
+	s.background.Go(s.sweep)
+	s.background.Go(s.collectFilterStats)
+	if s.member != nil {
+		s.background.Go(s.closePinnedClients)
+	}
+	s.logger.Info().Str("version", version.String()).Strs("listen", s.addresses()).Str("dir", s.config.Load().Dir).
+		Int64("keys", s.store.Stats().KeyCount()).Stringer("took", time.Since(s.started).Round(time.Millisecond)).Msg("ready to accept connections")
+	return nil
+}
+
 func newServer(cfg *config.Config, log io.Writer, env environment) *Server {
-	s := &Server{environment: env, logger: zerolog.Nop(), started: time.Now(), stopping: make(chan struct{}), done: make(chan struct{})}
+	s := &Server{environment: env, logger: zerolog.Nop(), started: time.Now(), done: make(chan struct{})}
+	s.lifetime, s.beginStop = context.WithCancel(context.Background())
+	s.stopping = s.lifetime.Done()
 	s.config.Store(cfg)
 	s.loading.Store(true)
 	if log != nil {
@@ -118,9 +151,16 @@ func newServer(cfg *config.Config, log io.Writer, env environment) *Server {
 			}
 		}))
 	}
-	s.store = store.New(commands.Types(), env.now)
+	now := env.now
+	var commandsHost commands.Host = host{s}
+	if cfg.Group.Enabled() {
+		s.groupClock = group.NewClock(env.now)
+		now = s.groupClock.Now
+		commandsHost = memberHost{host{s}}
+	}
+	s.store = store.New(commands.Types(), now)
 	s.store.SetMaxMemory(cfg.MaxMemory)
-	s.engine = commands.NewEngine(s.store, host{s})
+	s.engine = commands.NewEngine(s.store, commandsHost)
 	s.workers.New = func() any { return &worker{runner: s.engine.NewRunner()} }
 	return s
 }
@@ -130,9 +170,15 @@ func (s *Server) openData() error {
 	if err != nil {
 		return fmt.Errorf("dir: %w", err)
 	}
-	s.keeper = persistence.New(dir, s.store, s.config.Load, s.logger)
+	if s.config.Load().Group.Enabled() {
+		s.member = s.newMember(dir)
+		s.files = memberFiles{s.member}
+	} else {
+		s.keeper = persistence.New(dir, s.store, s.config.Load, s.logger)
+		s.files = s.keeper
+	}
 	if err := s.loops.start(s); err != nil {
-		return errors.Join(err, s.keeper.Close(false))
+		return errors.Join(err, s.files.Close(false))
 	}
 	return nil
 }
@@ -154,7 +200,7 @@ func (s *Server) load() error {
 		})
 	}
 	defer close(loaded)
-	if err := s.keeper.Load(); err != nil {
+	if err := s.files.Load(); err != nil {
 		return err
 	}
 	s.loading.Store(false)
@@ -170,19 +216,23 @@ func (s *Server) Addr() net.Addr { return s.listeners[0].Addr() }
 // Done returns a channel that is closed when the server has stopped, after Close or a client's SHUTDOWN.
 func (s *Server) Done() <-chan struct{} { return s.done }
 
-// Close lets running commands finish, saves the data and stops the server. An
-// error means that some changes could not be saved. Later calls return the same.
+// Close lets running commands finish, saves the data and stops the server. The
+// leader of a group hands over first. An error means that some changes could not
+// be saved. Later calls return the same.
 func (s *Server) Close() error { return s.stop(true) }
 
 func (s *Server) stop(save bool) error {
 	s.stopOnce.Do(func() {
-		close(s.stopping)
+		if s.member != nil {
+			s.member.Resign()
+		}
+		s.beginStop()
 		s.closeListeners()
 		s.background.Wait()
+		s.gate.close()
 		s.loops.stop()
-		s.gate.Lock()
-		s.stopErr = s.keeper.Close(save)
-		s.gate.Unlock()
+		s.stopErr = s.files.Close(save)
+		s.sorting.Wait()
 		s.monitor.close() // only now, so that no health check cuts the last snapshot short
 		// Connections close last, so whoever waits for that finds the directory free.
 		s.loops.close()

@@ -53,7 +53,7 @@ func (ls *loops) close() {
 }
 
 // adopt moves a connection from Go's poller to a loop. If it cannot, it leaves the connection as it was.
-func (ls *loops) adopt(nc net.Conn) bool {
+func (ls *loops) adopt(nc net.Conn, from origin) bool {
 	if len(ls.all) == 0 {
 		return false
 	}
@@ -63,7 +63,7 @@ func (ls *loops) adopt(nc net.Conn) bool {
 	}
 	l := ls.all[int(ls.next.Add(1))%len(ls.all)]
 	sock := &socket{fd: fd}
-	sock.conn = l.server.newConn(nc.RemoteAddr(), nc.LocalAddr(), sock)
+	sock.conn = l.server.newConn(nc.RemoteAddr(), nc.LocalAddr(), sock, from)
 	_ = nc.Close() // the duplicate keeps it open
 	l.add(sock)
 	return true

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"winnow/server/internal/peer"
 )
 
 const (
@@ -33,12 +35,12 @@ func newStream(nc net.Conn) *stream {
 	return st
 }
 
-func (s *Server) serveStream(nc net.Conn) {
+func (s *Server) serveStream(nc net.Conn, from origin) {
 	st := newStream(nc)
-	st.conn = s.newConn(nc.RemoteAddr(), nc.LocalAddr(), st)
+	st.conn = s.newConn(nc.RemoteAddr(), nc.LocalAddr(), st, from)
 	go func() {
 		defer st.conn.close()
-		if err := st.handshake(); err != nil {
+		if err := handshake(nc); err != nil {
 			s.logger.Debug().Err(err).Str("client", st.conn.remote).Msg("TLS handshake failed")
 		} else if errors.Is(st.serve(), io.EOF) {
 			st.conn.finish(linger)
@@ -47,8 +49,9 @@ func (s *Server) serveStream(nc net.Conn) {
 	}()
 }
 
-func (st *stream) handshake() error {
-	secure, ok := st.nc.(*tls.Conn)
+// handshake completes TLS, if the connection has it.
+func handshake(nc net.Conn) error {
+	secure, ok := nc.(*tls.Conn)
 	if !ok {
 		return nil
 	}
@@ -81,14 +84,14 @@ func (st *stream) serve() error {
 // feed runs commands, unless the server is stopping.
 func (st *stream) feed(fresh []byte) {
 	c, s := st.conn, st.conn.server
-	s.gate.RLock()
-	defer s.gate.RUnlock()
-	if s.isStopping() {
+	if s.isStopping() || !s.gate.enter() {
 		return
 	}
+	defer s.gate.leave()
 	w := s.workers.Get().(*worker)
-	defer s.workers.Put(w)
 	c.answer(c.run(w, append(c.space(w), fresh...), len(fresh)))
+	s.workers.Put(w)
+	c.resume()
 }
 
 func (st *stream) tryWrite(b []byte) (n int, err error) {
@@ -132,11 +135,4 @@ func closeWrite(nc net.Conn) {
 
 func (st *stream) abort() { st.close() }
 
-// close skips TLS's own goodbye, which can wait for the client.
-func (st *stream) close() {
-	nc := st.nc
-	if secure, ok := nc.(*tls.Conn); ok {
-		nc = secure.NetConn()
-	}
-	_ = nc.Close()
-}
+func (st *stream) close() { peer.Abort(st.nc) }

@@ -197,7 +197,7 @@ func (tx *Tx) announce(e *Entry) {
 		panic("store: a key was changed under a read lock")
 	}
 	tx.changes++
-	if o := tx.store.observer; o != nil {
+	if o := tx.store.observer; o != nil && !tx.replaying {
 		o.Changed(int(e.db), e.key, tx.Origin)
 	}
 }

@@ -25,7 +25,7 @@ func (tx *Tx) Flush(db int) {
 		tx.edit.Log = appendHead(tx.edit.Log, opFlush, uint8(db), "")
 		tx.changes++
 	}
-	if s.observer != nil {
+	if s.observer != nil && !tx.replaying {
 		s.observer.Flushed(db)
 	}
 }

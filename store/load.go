@@ -201,6 +201,7 @@ func (l *Loader) change(e *Entry, rec record) error {
 	r := wire.NewReader(rec.body)
 	switch rec.op {
 	case opUpdate:
+		l.tx.preserve(e)
 		defer l.tx.altered(e, e.value.Overhead())
 		return e.value.Apply(rec.body, &l.tx.pool)
 	case opMerge:

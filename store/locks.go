@@ -22,8 +22,10 @@ const shardCount = 256
 // Locks that may be taken under a shard's are the Journal's, the Observer's,
 // Snapshot.mu and then the backlog's. No shard is taken under any of those.
 type shard struct {
-	mu  sync.RWMutex
-	dbs [Databases]keyIndex
+	mu sync.RWMutex
+	// changedAt is the journal's position after the last change here, in a store that has a Replica.
+	changedAt uint64
+	dbs       [Databases]keyIndex
 }
 
 // Locks is a set of shards.

@@ -40,9 +40,10 @@ type Store struct {
 	budget slab.Budget
 
 	// These change only under all the locks.
-	journal  Journal
-	observer Observer
-	epoch    uint32 // the number of the latest snapshot
+	journal    Journal
+	observer   Observer
+	replicated bool   // it has a Replica
+	epoch      uint32 // the number of the latest snapshot
 
 	snapshotting sync.Mutex // held from a Cut to the end of its Stream, and taken before any shard
 	snapshot     atomic.Pointer[Snapshot]

@@ -28,6 +28,9 @@ type Tx struct {
 	// Position is how far the journal must be written before the outcome of the
 	// last writing transaction is told to anyone.
 	Position uint64
+	// Seen is the journal's position after the last change that a reading transaction
+	// may have seen. It only rises, and is kept only in a store that has a Replica.
+	Seen uint64
 
 	store     *Store
 	locks     Locks
@@ -116,6 +119,8 @@ func (tx *Tx) begin(write bool) {
 func (tx *Tx) Unlock() {
 	if tx.write {
 		tx.commit()
+	} else if tx.store.replicated {
+		tx.markSeen()
 	}
 	tx.release()
 	if tx.flushed != nil {
@@ -136,8 +141,11 @@ func (tx *Tx) release() {
 }
 
 func (tx *Tx) commit() {
-	if j := tx.store.journal; j != nil {
+	if j := tx.store.journal; j != nil && !tx.replaying {
 		tx.Position = j.Append(tx.edit.Log)
+		if tx.store.replicated && len(tx.edit.Log) > 0 {
+			tx.markChanged()
+		}
 	}
 	if tx.changes > 0 {
 		tx.store.changes.Add(tx.changes)
@@ -234,6 +242,7 @@ func (tx *Tx) Scan(db int, cursor uint64, count int, visit func(*Entry)) uint64 
 			}
 		})
 		if !holding {
+			tx.Seen = max(tx.Seen, sh.changedAt)
 			sh.mu.RUnlock()
 		}
 		cursor += next - within

@@ -73,6 +73,8 @@ type Config struct {
 	CFExpansion     uint32
 	CFMaxExpansions uint32 // the most layers that a counting filter may have
 
+	Group Group
+
 	AutoCreate bool
 	Templates  []Template // longest prefix first
 
@@ -100,7 +102,7 @@ func Parse(settings map[string]string) (*Config, error) {
 			return nil, s.explain(s.name, text, err)
 		}
 	}
-	if err := c.loadPassword(); err != nil {
+	if err := errors.Join(c.loadPassword(), c.Group.loadSecret()); err != nil {
 		return nil, err
 	}
 	if err := c.crossCheck(); err != nil {
@@ -126,7 +128,7 @@ func (c *Config) crossCheck() error {
 	case c.CFInitialSize < 2*uint64(c.CFBucketSize):
 		return errors.New("cf-initial-size must be at least twice cf-bucket-size")
 	}
-	return nil
+	return c.checkGroup()
 }
 
 func (c *Config) loadPassword() error {

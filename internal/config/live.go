@@ -15,7 +15,7 @@ type Pair struct{ Name, Value string }
 func (c *Config) All() []Pair {
 	var pairs []Pair
 	for _, s := range allSettings {
-		if s.name != passwordName {
+		if s.name != passwordName && s.name != groupSecretName {
 			pairs = append(pairs, Pair{s.name, s.show(c)})
 		}
 	}

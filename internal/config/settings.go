@@ -77,6 +77,16 @@ var allSettings = []setting{
 	{"auto-aof-rewrite-min-size", "64mb", live, "least `size` at which the write log is folded into a snapshot",
 		size(func(c *Config) *int64 { return &c.LogFoldSize })},
 
+	{"group-members", "", fixed, "`addresses` of the members that found a replicated group, separated by commas", groupMembersField},
+	{"announce", "", fixed, "this member's own `host:port`, as the other members and clients reach it", announceField},
+	{groupSecretName, "", fixed, "`secret` by which the members know each other",
+		verbatim(func(c *Config) *string { return &c.Group.Secret })},
+	{"group-secret-file", "", fixed, "`file` that holds the group's secret",
+		verbatim(func(c *Config) *string { return &c.Group.secretFile })},
+	{"group-name", "winnow", fixed, "`name` that Sentinel clients ask for", groupNameField},
+	{"group-lease", "yes", live, "let the leader answer reads on a lease, without asking the others each time: `yes|no`",
+		boolean(func(c *Config) *bool { return &c.Group.Lease })},
+
 	{"loglevel", "notice", live, "`level` of messages: debug, verbose, notice, warning, error or nothing", levelField},
 	{"logformat", "text", fixed, "form of messages: `text|json`", formatField},
 	{"metrics-addr", "", fixed, "serve /metrics, /healthz and /readyz on this `host:port`", metricsField},

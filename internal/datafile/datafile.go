@@ -25,11 +25,12 @@ const (
 	FrameHeaderSize = 32
 )
 
-// LoneVersion is the format of a lone server's files.
-const LoneVersion = 1
-
-// latestVersion is the highest format that this release reads.
-const latestVersion = LoneVersion
+// The formats. A lone server goes on writing the first, so that its files also open in earlier releases.
+const (
+	LoneVersion   = 1
+	GroupVersion  = 2 // of a member's files
+	latestVersion = GroupVersion
+)
 
 // TempSuffix ends the name of a file that is still being written.
 const TempSuffix = ".tmp"
@@ -116,6 +117,9 @@ func frameHeaderSum(header []byte, salt uint32, offset int64) uint32 {
 
 // A Series is numbered files with a common prefix, such as log-00000007.winnow.
 type Series string
+
+// LoneLogs are the logs of a lone server.
+const LoneLogs Series = "log"
 
 // Name returns the name of one file of the series.
 func (s Series) Name(number uint64) string { return fmt.Sprintf("%s-%08d.winnow", s, number) }

@@ -86,6 +86,9 @@ func (r *Reader) MoveTo(offset int64) {
 	r.in.Reset(io.NewSectionReader(r.file, offset, r.file.Size()-offset))
 }
 
+// Whole returns the file from its first byte, to be copied.
+func (r *Reader) Whole() *io.SectionReader { return io.NewSectionReader(r.file, 0, r.file.Size()) }
+
 // Left returns the number of unread bytes.
 func (r *Reader) Left() int64 { return r.file.Size() - r.Offset }
 

@@ -21,13 +21,14 @@ const (
 const (
 	RecordsFrame = math.MaxUint64     // the payload is records
 	EndFrame     = math.MaxUint64 - 1 // the second number counts the keys
+	GroupFrame   = math.MaxUint64 - 2 // the payload says where in a group's history the snapshot stands
 )
 
 // A SnapshotFrame is a frame of a snapshot.
 type SnapshotFrame struct{ Frame }
 
 // Table returns the number of the table that the frame belongs to, if it belongs to one.
-func (f SnapshotFrame) Table() (number uint64, ok bool) { return f.Label[0], f.Label[0] < EndFrame }
+func (f SnapshotFrame) Table() (number uint64, ok bool) { return f.Label[0], f.Label[0] < GroupFrame }
 
 // StartsTable reports whether a table's frame holds the table's first bytes.
 func (f SnapshotFrame) StartsTable() bool { return f.Length > 0 && f.chunkOffset() == 0 }
@@ -57,6 +58,9 @@ func NewSnapshotWriter(file vfs.File, h Header) *SnapshotWriter {
 	_, _ = w.out.Write(h.Bytes()) // a bufio.Writer repeats its error at the next write
 	return w
 }
+
+// Describe writes a GroupFrame. A failure is returned by Write.
+func (w *SnapshotWriter) Describe(payload []byte) { _ = w.writeFrame(Label{GroupFrame}, payload) }
 
 // Records implements store.Sink.
 func (w *SnapshotWriter) Records(records []byte) error {
@@ -143,6 +147,9 @@ func (r *SnapshotReader) Load(f SnapshotFrame) error {
 		r.Ended = true
 		r.Keys = f.keyCount()
 		return nil
+	case f.kind() == GroupFrame: // a lone server takes only the keys of a member's snapshot
+		_, err := r.Payload(f.Frame)
+		return err
 	case f.kind() == RecordsFrame:
 		records, err := r.Payload(f.Frame)
 		if err != nil {

@@ -1,0 +1,280 @@
+package group
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.etcd.io/raft/v3"
+	"go.etcd.io/raft/v3/raftpb"
+
+	"winnow/internal/config"
+	"winnow/internal/periodic"
+	"winnow/internal/raftlog"
+)
+
+// A node is one run of Raft, under one ID and with one open log. It ends when the
+// member stops, when its files fail, or when the member takes another ID.
+//
+// One goroutine, the loop, owns the Raft library, writes the log, and begins and
+// ends reigns. It takes no lock of the store, and waits for nothing but the disk.
+// The other goroutines reach it through inbox and call, and read standing.
+// Cancelling ctx, with the cause, ends them all.
+type node struct {
+	*Member
+	ctx     context.Context
+	cancel  context.CancelCauseFunc
+	running sync.WaitGroup
+	done    chan struct{} // closed when every goroutine has ended
+
+	id    uint64
+	group raftlog.GroupID
+	log   *raftlog.Log
+	links links
+
+	inbox      chan *raftpb.Message
+	calls      chan func()
+	standing   atomic.Pointer[standing]
+	reignEnded atomic.Bool   // tells the applier
+	storeInUse chan struct{} // holds a token while the whole store is loaded or saved
+	receiving  atomic.Bool   // a snapshot is arriving
+
+	// Only the loop uses these.
+	raft           *raft.RawNode
+	unsynced       bool // as the identity file has it
+	roster         raftlog.Roster
+	reign          *Reign
+	leaderHeardAt  time.Time
+	changeProposed bool // a change of members is on its way
+	probeDue       bool // a follower has answered a heartbeat since the last Ready
+}
+
+// A standing is what the loop tells other goroutines. It is never changed in place.
+type standing struct {
+	term     uint64
+	leader   uint64 // 0 if none is known
+	isLeader bool
+	roster   raftlog.Roster
+}
+
+var errStopped = errors.New("the member is stopping")
+
+// newNode takes over a log that has been started. isNew says that the ID has never heard from a leader.
+func (m *Member) newNode(identity raftlog.Identity, log *raftlog.Log, isNew bool) (*node, error) {
+	s := log.Summary()
+	n := &node{
+		Member: m, id: identity.ID, group: identity.Group, log: log, unsynced: identity.Unsynced, roster: s.Roster,
+		inbox: make(chan *raftpb.Message, 64), calls: make(chan func()), storeInUse: make(chan struct{}, 1), done: make(chan struct{}),
+	}
+	if !isNew {
+		n.leaderHeardAt = time.Now() // it may have answered a heartbeat just before it stopped
+	}
+	n.standing.Store(&standing{term: s.Term, roster: s.Roster})
+	var err error
+	n.raft, err = raft.NewRawNode(&raft.Config{
+		ID: n.id, Storage: log, Applied: s.Commit, Logger: raftLogger{m.logger},
+		ElectionTick: electionTicks, HeartbeatTick: 1,
+		MaxSizePerMsg: 2 * maxBatchBytes, MaxInflightMsgs: 128, MaxInflightBytes: maxInflightBytes,
+		MaxCommittedSizePerReady: raftlog.PageBytes,
+		PreVote:                  true, CheckQuorum: true, DisableProposalForwarding: true, StepDownOnRemoval: true,
+	})
+	n.ctx, n.cancel = context.WithCancelCause(context.Background())
+	return n, err
+}
+
+func (n *node) start() {
+	n.log.Grew = n.planner.CheckRoom
+	n.running.Go(n.loop)
+	n.running.Go(n.runApplier)
+	n.running.Go(func() { periodic.Run(n.ctx.Done(), time.Second, nil, n.syncLog) })
+	n.running.Go(func() { n.planner.Run(n.ctx.Done(), n.save) })
+	go func() {
+		n.running.Wait()
+		close(n.done)
+	}()
+}
+
+func (n *node) syncLog() {
+	if n.Settings().AppendFsync == config.FsyncNo {
+		return
+	}
+	if err := n.log.Sync(); err != nil {
+		n.cancel(err)
+	}
+}
+
+// call runs f on the loop, and waits for it.
+func (n *node) call(f func() error) error {
+	result := make(chan error, 1)
+	select {
+	case n.calls <- func() { result <- f() }:
+	case <-n.ctx.Done():
+		return errStopped
+	}
+	select {
+	case err := <-result:
+		return err
+	case <-n.ctx.Done():
+		return errStopped
+	}
+}
+
+// adopt counts the calling goroutine among the node's, until it calls running.Done.
+// It reports false if the node is stopping.
+func (n *node) adopt() bool {
+	adopted := make(chan struct{})
+	select {
+	case n.calls <- func() { n.running.Add(1); close(adopted) }: // on the loop, which keeps the count above zero
+		<-adopted
+		return true
+	case <-n.ctx.Done():
+		return false
+	}
+}
+
+// await polls until done reports true. It reports false if the time is up or the node has stopped.
+func (n *node) await(limit time.Duration, done func() bool) bool {
+	start := time.Now()
+	for pause := 100 * time.Microsecond; !done(); pause = min(2*pause, 5*time.Millisecond) {
+		if n.ctx.Err() != nil || time.Since(start) > limit {
+			return false
+		}
+		time.Sleep(pause)
+	}
+	return true
+}
+
+func (n *node) loop() {
+	defer n.leaveLoop()
+	ticker := time.NewTicker(tick)
+	defer ticker.Stop()
+	n.links.follow(n, n.roster)
+	for n.ctx.Err() == nil {
+		select {
+		case <-n.ctx.Done():
+		case <-ticker.C:
+			n.tick()
+		case m := <-n.inbox:
+			n.step(m)
+			for range len(n.inbox) {
+				n.step(<-n.inbox)
+			}
+		case f := <-n.calls:
+			f()
+		case <-n.ledger.wakeNode:
+		}
+		if err := n.advance(); err != nil {
+			n.cancel(err)
+		}
+	}
+}
+
+// leaveLoop turns a panic of the Raft library into a failure of the node. The
+// library panics when the log contradicts what the member has told others.
+func (n *node) leaveLoop() {
+	if cause := recover(); cause != nil {
+		n.cancel(lostWrites(fmt.Errorf("its log contradicts the group's: %v", cause)))
+	}
+	n.endReign()
+	n.setView(0, "", nil)
+}
+
+func (n *node) tick() {
+	n.raft.Tick()
+	n.links.follow(n, n.roster)
+	if n.log.Shortage() != nil {
+		n.log.RenewSpareRoom()
+	}
+	n.compact()
+	if err := n.log.Write(nil); err != nil { // the commit that was last learnt, if no entry has carried it to the file
+		n.cancel(err)
+	}
+	if n.isReigning() {
+		n.askMajority()
+		n.tendRoster()
+	}
+}
+
+// transferContext marks the vote requests of a member that the leader has asked to take over.
+const transferContext = "CampaignTransfer"
+
+// step gives the library a message from another member, unless a rule of this package forbids it.
+func (n *node) step(m *raftpb.Message) {
+	switch m.GetType() {
+	case raftpb.MsgPreVote, raftpb.MsgVote:
+		// The vote rule. The library has one like it, but forgets it in a restart.
+		if string(m.Context) != transferContext && time.Since(n.leaderHeardAt) < voteGuard {
+			return
+		}
+	case raftpb.MsgHeartbeat, raftpb.MsgApp:
+		if m.GetTerm() >= n.raft.BasicStatus().GetTerm() {
+			n.leaderHeardAt = time.Now()
+		}
+		if len(m.Entries) > 0 && n.planner.HoldsWriters() {
+			return // the disk has no room until a snapshot ends; the leader will send them again
+		}
+	case raftpb.MsgHeartbeatResp:
+		n.probeDue = true
+	case raftpb.MsgTimeoutNow:
+		if n.ledger.progress().stale {
+			return
+		}
+	case raftpb.MsgSnap:
+		return // one is good only with its file: see receiveSnapshot
+	}
+	_ = n.raft.Step(m) // it refuses only a message from someone who is no member, or that no member should send
+}
+
+// isReigning reports whether the reign's term is still this member's (the term rule).
+func (n *node) isReigning() bool {
+	if n.reign == nil {
+		return false
+	}
+	st := n.raft.BasicStatus()
+	return st.RaftState == raft.StateLeader && st.GetTerm() == n.reign.term
+}
+
+// propose hands the library the batches that are due, and begins a round if a ticket wants one.
+func (n *node) propose() {
+	if !n.isReigning() {
+		return
+	}
+	for data := n.ledger.nextBatch(); data != nil; data = n.ledger.nextBatch() {
+		if n.raft.Propose(data) != nil {
+			break // a handover is under way; if it fails, the batch goes then
+		}
+		n.ledger.noteProposed()
+	}
+	if n.reign.wantsRound() && len(n.reign.askedAt) == 0 {
+		n.askMajority()
+	}
+}
+
+// askMajority begins a round. Its context names the term too, so that no later reign takes the answer for its own.
+func (n *node) askMajority() {
+	round := n.reign.beginRound()
+	n.raft.ReadIndex(binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(nil, n.reign.term), round))
+}
+
+func (n *node) confirmRounds(answers []raft.ReadState) {
+	for _, answer := range answers {
+		if n.reign != nil && binary.LittleEndian.Uint64(answer.RequestCtx) == n.reign.term {
+			n.reign.confirmRound(binary.LittleEndian.Uint64(answer.RequestCtx[8:]), n.Settings().Group.Lease)
+		}
+	}
+}
+
+func (n *node) endReign() {
+	if n.reign == nil {
+		return
+	}
+	n.ledger.endReign()
+	n.reign = nil
+	n.changeProposed = false
+	n.reignEnded.Store(true)
+	n.ledger.wakeApplier.Raise()
+}

@@ -1,0 +1,191 @@
+package peer
+
+import (
+	"bufio"
+	"crypto/tls"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"time"
+
+	"go.etcd.io/raft/v3/raftpb"
+	"google.golang.org/protobuf/proto"
+
+	"winnow/internal/replication"
+	"winnow/internal/wire"
+)
+
+// After the handshake, the dialer sends items, and the acceptor only signs of life.
+//
+//	report  | 1 | length 4 | state, as text | applied |
+//	message | 2 | length 4 | a Raft message without its entries | count 4 | entry | ... |
+//	entry   | type 1 | term 8 | index 8 | length 4 | data |
+//
+// Entries stand apart so that their data is not copied into a message first.
+const (
+	itemReport  = 1
+	itemMessage = 2
+
+	entryHeaderSize = 21
+	maxItemSize     = 1 << 20
+	maxEntries      = 1 << 20
+	bufferSize      = 64 << 10
+)
+
+// Silence is how long either side waits for a byte before it gives the
+// connection up. TCP alone would take minutes to notice a cut, and as long to recover from one.
+const Silence = 2 * time.Second
+
+// KeepAlive is how often each side sends something.
+const KeepAlive = 200 * time.Millisecond
+
+// A Report tells the other members how one is doing.
+type Report struct {
+	State   replication.State
+	Applied uint64
+}
+
+// Patient wraps a connection so that each read and write fails after Silence without progress.
+type Patient struct{ net.Conn }
+
+func (c Patient) Read(b []byte) (int, error) {
+	_ = c.SetReadDeadline(time.Now().Add(Silence))
+	return c.Conn.Read(b)
+}
+
+func (c Patient) Write(b []byte) (written int, err error) {
+	for written < len(b) && err == nil {
+		_ = c.SetWriteDeadline(time.Now().Add(5 * Silence)) // the reader may be waiting for its disk
+		var n int
+		n, err = c.Conn.Write(b[written:min(written+4*bufferSize, len(b))])
+		written += n
+	}
+	return written, err
+}
+
+// Abort closes a connection at once. It skips TLS's own goodbye, which can wait for the other side.
+func Abort(conn net.Conn) {
+	if secure, ok := conn.(*tls.Conn); ok {
+		conn = secure.NetConn()
+	}
+	_ = conn.Close()
+}
+
+// A Writer sends items. An error is kept, and Flush returns it.
+type Writer struct {
+	*bufio.Writer
+	scratch []byte
+}
+
+// NewWriter returns a Writer to w.
+func NewWriter(w io.Writer) *Writer { return &Writer{Writer: bufio.NewWriterSize(w, bufferSize)} }
+
+var le = binary.LittleEndian
+
+// writeItem takes an item's body after five bytes of room for its head.
+func (w *Writer) writeItem(kind byte, item []byte) {
+	item[0] = kind
+	le.PutUint32(item[1:], uint32(len(item)-5))
+	_, _ = w.Write(item)
+	w.scratch = item
+}
+
+func (w *Writer) startItem() []byte { return append(w.scratch[:0], 0, 0, 0, 0, 0) }
+
+// WriteReport queues a report.
+func (w *Writer) WriteReport(r Report) {
+	w.writeItem(itemReport, wire.AppendUint(wire.AppendBytes(w.startItem(), string(r.State)), r.Applied))
+}
+
+// WriteMessage queues a message, and takes the entries out of it.
+func (w *Writer) WriteMessage(m *raftpb.Message) {
+	entries := m.Entries
+	m.Entries = nil
+	item, _ := proto.MarshalOptions{}.MarshalAppend(w.startItem(), m) // a message has no field that can be invalid
+	w.writeItem(itemMessage, item)
+	_, _ = w.Write(le.AppendUint32(w.scratch[:0], uint32(len(entries))))
+	for _, e := range entries {
+		header := append(w.scratch[:0], byte(e.GetType()))
+		header = le.AppendUint64(le.AppendUint64(header, e.GetTerm()), e.GetIndex())
+		w.scratch = le.AppendUint32(header, uint32(len(e.Data)))
+		_, _ = w.Write(w.scratch)
+		_, _ = w.Write(e.Data)
+	}
+}
+
+// A Reader receives items.
+type Reader struct {
+	*bufio.Reader
+	scratch []byte
+}
+
+// NewReader returns a Reader of r.
+func NewReader(r io.Reader) *Reader { return &Reader{Reader: bufio.NewReaderSize(r, bufferSize)} }
+
+var errMalformed = errors.New("a member sent a malformed message")
+
+// take returns bytes that are good until its next call.
+func (r *Reader) take(n uint32) ([]byte, error) {
+	if n > maxItemSize {
+		return nil, errMalformed
+	}
+	if int(n) > cap(r.scratch) {
+		r.scratch = make([]byte, n)
+	}
+	_, err := io.ReadFull(r, r.scratch[:n])
+	return r.scratch[:n], err
+}
+
+// Next returns the next message, or nil and the next report.
+func (r *Reader) Next() (*raftpb.Message, Report, error) {
+	head, err := r.take(5)
+	if err != nil {
+		return nil, Report{}, err
+	}
+	kind := head[0]
+	body, err := r.take(le.Uint32(head[1:]))
+	switch {
+	case err != nil:
+		return nil, Report{}, err
+	case kind == itemReport:
+		fields := wire.NewReader(body)
+		report := Report{State: replication.State(fields.Bytes()), Applied: fields.Uint()}
+		return nil, report, fields.Err() // a later release may add fields
+	case kind != itemMessage:
+		return nil, Report{}, errMalformed
+	}
+	m := new(raftpb.Message)
+	if err := proto.Unmarshal(body, m); err != nil {
+		return nil, Report{}, fmt.Errorf("%w: %w", errMalformed, err)
+	}
+	if m.Entries, err = r.readEntries(); err != nil {
+		return nil, Report{}, err
+	}
+	return m, Report{}, nil
+}
+
+func (r *Reader) readEntries() (entries []*raftpb.Entry, _ error) {
+	b, err := r.take(4)
+	if err != nil {
+		return nil, err
+	}
+	count := le.Uint32(b)
+	if count > maxEntries {
+		return nil, errMalformed
+	}
+	for range count {
+		b, err := r.take(entryHeaderSize)
+		if err != nil {
+			return nil, err
+		}
+		e := &raftpb.Entry{Type: raftpb.EntryType(b[0]).Enum(), Term: new(le.Uint64(b[1:])), Index: new(le.Uint64(b[9:]))}
+		e.Data = make([]byte, le.Uint32(b[17:])) // the sender has proved that it has the secret
+		if _, err := io.ReadFull(r, e.Data); err != nil {
+			return nil, err
+		}
+		entries = append(entries, e)
+	}
+	return entries, nil
+}
