@@ -181,11 +181,22 @@ func (r *Reader) readEntries() (entries []*raftpb.Entry, _ error) {
 			return nil, err
 		}
 		e := &raftpb.Entry{Type: raftpb.EntryType(b[0]).Enum(), Term: new(le.Uint64(b[1:])), Index: new(le.Uint64(b[9:]))}
-		e.Data = make([]byte, le.Uint32(b[17:])) // the sender has proved that it has the secret
-		if _, err := io.ReadFull(r, e.Data); err != nil {
+		if e.Data, err = r.readData(int(le.Uint32(b[17:]))); err != nil {
 			return nil, err
 		}
 		entries = append(entries, e)
 	}
 	return entries, nil
+}
+
+// readData takes memory as the bytes arrive, so that a wrong length costs little.
+func (r *Reader) readData(size int) (data []byte, _ error) {
+	for len(data) < size {
+		next := make([]byte, min(size, max(maxItemSize, 8*len(data))))
+		if _, err := io.ReadFull(r, next[copy(next, data):]); err != nil {
+			return nil, err
+		}
+		data = next
+	}
+	return data, nil
 }
