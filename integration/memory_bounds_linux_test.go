@@ -36,13 +36,13 @@ func TestResidentMemoryWhenScatteredKeysGiveWayToOtherSizes(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			s, c := boundedServer(t, 200, "--appendonly", "no")
-			// Eight of these tables share a page, and one of the eight stays.
+			// Seven of these tables share a run of pages, and one of the seven stays.
 			var create, remove []string
-			for i := range 8 {
-				create = append(create, fmt.Sprintf("CMS.INITBYDIM a%d:# 256 1", i))
+			for i := range 7 {
+				create = append(create, fmt.Sprintf("CMS.INITBYDIM a%d:# 1728 1", i))
 				remove = append(remove, fmt.Sprintf("DEL a%d:#", i))
 			}
-			const groups = 20_000
+			const groups = 3800
 			c.forEachKey(groups, create...)
 			c.forEachKey(groups, remove[1:]...)
 			c.Expect(`+"OK"`, "CMS.INITBYDIM", "seed", "16384", "1")
@@ -65,8 +65,8 @@ func TestResidentMemoryWhenScatteredKeysGiveWayToOtherSizes(t *testing.T) {
 
 func TestKeysOfALikeSizeFillTheGaps(t *testing.T) {
 	s, c := boundedServer(t, 200, "--appendonly", "no")
-	create := []string{"CMS.INITBYDIM a# 512 1", "CMS.INITBYDIM b# 512 1", "CMS.INITBYDIM c# 512 1", "CMS.INITBYDIM d# 512 1"}
-	const groups = 22_500
+	create := []string{"CMS.INITBYDIM a# 1728 1", "CMS.INITBYDIM b# 1728 1", "CMS.INITBYDIM c# 1728 1", "CMS.INITBYDIM d# 1728 1"}
+	const groups = 7200
 	refused := c.forEachKey(groups, create...)
 	c.forEachKey(groups, "DEL a# b# c#")
 	refused += c.forEachKey(groups, create[:3]...)

@@ -53,20 +53,19 @@ func TestLogIsFoldedBeforeItFillsASmallDisk(t *testing.T) {
 	s.Dial(2).Expect("[ :1 :1 ]", "BF.MEXISTS", "data", "0", "39999")
 }
 
-// addUntilRefused fills a filter until the disk is full, and returns how many batches were acknowledged.
-func addUntilRefused(t *testing.T, c *rawConn, key string) (batches int) {
+// addUntilRefused fills a filter until the disk is full.
+func addUntilRefused(t *testing.T, c *rawConn, key string) {
 	t.Helper()
-	for ; batches < 2000; batches++ {
-		reply, err := addBatch(c, key, batches)
+	for batch := range 2000 {
+		reply, err := addBatch(c, key, batch)
 		switch {
 		case err != nil:
 			t.Fatalf("a full disk should be a refusal, not a lost connection: %v", err)
 		case strings.HasPrefix(reply, `-"MISCONF`) && strings.Contains(reply, "no space left"):
-			return batches
+			return
 		}
 	}
 	t.Fatal("writes are still acknowledged")
-	return 0
 }
 
 func TestDeletingIsAWayOutWhenTheDataOutgrowsTheDisk(t *testing.T) {

@@ -12,8 +12,9 @@ import (
 func (c *rawConn) addRange(key string, from, to int) {
 	c.t.Helper()
 	for ; from < to; from += 20_000 {
-		if reply := c.Do(itemCommand("BF.MADD "+key, from, min(from+20_000, to))...); strings.Contains(reply, `-"`) {
-			c.t.Errorf("adding to %s: %.200s", key, reply[strings.Index(reply, `-"`):])
+		reply := c.Do(itemCommand("BF.MADD "+key, from, min(from+20_000, to))...)
+		if _, refusal, refused := strings.Cut(reply, `-"`); refused {
+			c.t.Errorf("adding to %s: %.200s", key, refusal)
 		}
 	}
 }
