@@ -22,6 +22,7 @@ func families() []family {
 		connectionFamily(),
 		transactionFamily(),
 		serverFamily(),
+		groupFamily(),
 	}
 }
 

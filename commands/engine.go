@@ -67,6 +67,8 @@ type Engine struct {
 	tracker *tracking.Tracker
 	dumps   dump.Scanner
 
+	failover failoverState
+
 	slowLog       stats.SlowLog
 	totals        stats.Totals
 	countsAtReset atomic.Pointer[infoCounts] // nil until the first CONFIG RESETSTAT

@@ -22,7 +22,7 @@ var infoSections = []infoSection{
 	{title: "Memory", fields: fixed()},
 	{title: "Persistence", fields: fixed()},
 	{title: "Stats", fields: (*Engine).statFields},
-	{title: "Replication", fields: fixed("role", "master", "connected_slaves", "0")},
+	{title: "Replication", fields: (*Engine).replicationFields},
 	{title: "CPU", fields: fixed()},
 	{title: "Modules", fields: fixed("module", "name=bf,ver="+strconv.Itoa(bloomVersion)+",api=1,filters=0,usedby=[],using=[],options=[]")},
 	{title: "Commandstats", fields: (*Engine).commandFields, extra: true},

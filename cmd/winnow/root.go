@@ -41,6 +41,7 @@ func newRootCommand() *cobra.Command {
 		newDedupCommand(),
 		newBenchCommand(),
 		newMigrateCommand(),
+		newGroupCommand(),
 		newPingCommand(),
 		newVersionCommand(),
 	)

@@ -1,0 +1,15 @@
+package remote
+
+import "net"
+
+// At returns another member of the server's group, which has the same password and TLS settings.
+func (s Server) At(address string) Server {
+	s.options.Network = "tcp"
+	s.options.Addr = address
+	s.fromSettings = false
+	if s.options.TLSConfig != nil {
+		s.options.TLSConfig = s.options.TLSConfig.Clone()
+		s.options.TLSConfig.ServerName, _, _ = net.SplitHostPort(address)
+	}
+	return s
+}
