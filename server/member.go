@@ -49,6 +49,8 @@ func (h memberHost) GroupStatus() replication.Status      { return h.member.Grou
 func (h memberHost) AddMember(address string) error       { return h.member.AddMember(address) }
 func (h memberHost) RemoveMember(address string) error    { return h.member.RemoveMember(address) }
 func (h memberHost) HandOver(address string) error        { return h.member.HandOver(address) }
+func (h memberHost) ShareUsers(text string) error         { return h.member.ShareUsers(text) }
+func (h memberHost) Users() *replication.Users            { return h.member.Users() }
 func (h memberHost) Recover() (replication.Status, error) { return h.member.Recover() }
 
 func (s *Server) newMember(dir vfs.Dir) *group.Member {

@@ -16,13 +16,16 @@ type Point struct {
 	Index, Term uint64
 	Time        int64 // the latest that a leader has stamped, in Unix milliseconds
 	Roster      Roster
+	Users       string // as the leader last shared them; empty if it never has
 }
 
-// The data of an ordinary entry is empty, as at the start of a term, or else
+// The data of an ordinary entry is empty, as at the start of a term, or else one of
 //
-//	kind 1 | the leader's time 8 | whole transactions' records
+//	1 | the leader's time 8 | whole transactions' records
+//	2 | the text of all the users
 const (
 	kindRecords = 1
+	kindUsers   = 2
 	// RecordsHeaderSize is the room to leave before the records, for PutRecordsHeader.
 	RecordsHeaderSize = 9
 )
@@ -32,6 +35,15 @@ func PutRecordsHeader(data []byte, now int64) {
 	data[0] = kindRecords
 	binary.LittleEndian.PutUint64(data[1:], uint64(now))
 }
+
+// UsersEntry returns the data of an entry that replaces the users.
+func UsersEntry(text string) []byte { return append([]byte{kindUsers}, text...) }
+
+// HasData reports whether an entry is one that a serving leader made, for records or users.
+func HasData(e *raftpb.Entry) bool { return e.GetType() == raftpb.EntryNormal && len(e.Data) > 0 }
+
+// HasUsers reports whether an entry replaces the users.
+func HasUsers(e *raftpb.Entry) bool { return HasData(e) && e.Data[0] == kindUsers }
 
 // NewChange returns the entry that changes one peer. It carries the whole roster
 // that results, so the roster at any point is that of the last change before it.
@@ -58,6 +70,8 @@ func (p Point) After(e *raftpb.Entry) (next Point, records []byte, err error) {
 	case e.GetType() == raftpb.EntryConfChange:
 		_, p.Roster, err = ReadChange(e)
 	case len(e.Data) == 0:
+	case e.Data[0] == kindUsers:
+		p.Users = string(e.Data[1:])
 	case e.Data[0] != kindRecords:
 		err = fmt.Errorf("%w: entry %d is of a kind (%d) from a later version of winnow", store.ErrCannotLoad, p.Index, e.Data[0])
 	case len(e.Data) < RecordsHeaderSize:

@@ -26,7 +26,8 @@ func NewSnapshotWriter(file vfs.File, info SnapshotInfo, firstLoneLog uint64) *d
 	w := datafile.NewSnapshotWriter(file, datafile.NewHeader(datafile.SnapshotMagic, datafile.GroupVersion, firstLoneLog, 0))
 	payload := appendGroupID(nil, info.Group)
 	payload = wire.AppendUint(wire.AppendUint(payload, info.Index), info.Term)
-	w.Describe(appendRoster(wire.AppendInt(payload, info.Time), info.Roster))
+	payload = appendRoster(wire.AppendInt(payload, info.Time), info.Roster)
+	w.Describe(append(payload, info.Users...))
 	return w
 }
 
@@ -59,6 +60,7 @@ func readSnapshotInfo(file *datafile.Reader) (info SnapshotInfo, _ error) {
 	r := wire.NewReader(payload)
 	r.Require(frame.Label[0] == datafile.GroupFrame)
 	info = SnapshotInfo{Group: readGroupID(r), Point: Point{Index: r.Uint(), Term: r.Uint(), Time: r.Int(), Roster: readRoster(r)}}
+	info.Users = string(r.Take(r.Len()))
 	r.Require(info.Index > 0 && info.Index <= maxIndex && len(info.Roster.Voters()) > 0)
 	if err := r.End(); err != nil {
 		return SnapshotInfo{}, file.Damaged(err)

@@ -16,6 +16,12 @@ type Group interface {
 	// HandOver makes another member lead: the one at address, or with "" the best placed.
 	HandOver(address string) error
 
+	// ShareUsers replaces the text of the group's users, and returns once that is committed
+	// and Users tells it. It runs on the leader, and the caller must hold no lock of the store.
+	ShareUsers(text string) error
+	// Users is one atomic load, and never nil. The pointer changes whenever what it points to does.
+	Users() *Users
+
 	// Recover founds the group anew on this member alone. It returns the status
 	// from just before, and refuses if the group has a leader.
 	Recover() (Status, error)
@@ -27,6 +33,19 @@ func (e constantError) Error() string { return string(e) }
 
 // ErrNotLeader says that nothing was done, since this member does not lead.
 const ErrNotLeader constantError = "this member is not the leader"
+
+// ErrOutcomeUnknown says that the member stopped leading before a change was committed. The client must get no answer.
+const ErrOutcomeUnknown constantError = "the leader changed, so the change may or may not have been made"
+
+// Users are a group's users, as far as one member has applied its log. A follower learns of a change just after the leader.
+type Users struct {
+	// Known is false until this process has loaded some of the group's data.
+	Known bool
+	// Text is empty if the group has never shared any users.
+	Text string
+	// Changed is closed when these have been replaced.
+	Changed <-chan struct{}
+}
 
 // A State is what a member is doing.
 type State string

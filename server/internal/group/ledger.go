@@ -6,6 +6,7 @@ import (
 
 	"winnow/internal/periodic"
 	"winnow/internal/raftlog"
+	"winnow/internal/replication"
 )
 
 // A ledger knows how the store stands against the log. It is the store's Journal.
@@ -42,10 +43,13 @@ type ledger struct {
 	// snapshot or a load is good only if it has not risen meanwhile.
 	generation atomic.Uint64
 
-	mu      sync.Mutex
-	stale   bool
-	applied raftlog.Point
-	commit  uint64
+	users atomic.Pointer[replication.Users] // changes under mu
+
+	mu           sync.Mutex
+	usersChanged chan struct{}
+	stale        bool
+	applied      raftlog.Point
+	commit       uint64
 
 	reign    *Reign
 	open     []byte // an entry's data, still growing; nil if there is none
@@ -69,7 +73,9 @@ type mark struct {
 }
 
 func newLedger(clock *Clock, diskLags func() bool) *ledger {
-	return &ledger{clock: clock, diskLags: diskLags, wakeNode: periodic.NewSignal(), wakeApplier: periodic.NewSignal(), stale: true}
+	l := &ledger{clock: clock, diskLags: diskLags, wakeNode: periodic.NewSignal(), wakeApplier: periodic.NewSignal(), stale: true}
+	l.publishUsers()
+	return l
 }
 
 // Append implements store.Journal. A transaction that changed nothing gets the
@@ -131,12 +137,12 @@ func (l *ledger) noteProposed() {
 
 // commitOwn notes that the next entry, which is of this reign, has committed.
 // Entries of one term commit in the order in which they were proposed.
-func (l *ledger) commitOwn(p raftlog.Point, hasRecords bool) {
+func (l *ledger) commitOwn(p raftlog.Point, hasData bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.applied = p
+	l.moveTo(p)
 	l.commit = p.Index
-	if !hasRecords {
+	if !hasData {
 		return
 	}
 	position := l.proposed[0]
@@ -204,9 +210,8 @@ func (l *ledger) noteLoaded(p raftlog.Point, generation uint64) {
 	defer l.mu.Unlock()
 	if l.generation.Load() == generation {
 		l.stale = false
-		l.applied = p
+		l.moveTo(p)
 		l.commit = max(l.commit, p.Index)
-		l.clock.advanceTo(p.Time)
 	}
 }
 
@@ -214,8 +219,14 @@ func (l *ledger) noteLoaded(p raftlog.Point, generation uint64) {
 func (l *ledger) noteApplied(p raftlog.Point) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.moveTo(p)
+}
+
+// moveTo sets applied, and all that follows from it. The caller holds mu.
+func (l *ledger) moveTo(p raftlog.Point) {
 	l.applied = p
 	l.clock.advanceTo(p.Time)
+	l.publishUsers()
 }
 
 // A progress is how the ledger stood at one moment.

@@ -1,6 +1,8 @@
 package group
 
 import (
+	"slices"
+
 	"go.etcd.io/raft/v3"
 	"go.etcd.io/raft/v3/raftpb"
 
@@ -63,9 +65,10 @@ func (n *node) handleReady(rd raft.Ready) error {
 // A member whose store is stale does not stand for election, since it could not
 // serve. And an empty append that only tells of a commit would double the
 // leader's messages, while the next entry or heartbeat tells the same. The
+// exception is a change of users, which followers act on at once. The
 // library also sends an empty append to probe, but only after a heartbeat's answer.
 func (n *node) worthSending(rd raft.Ready) (messages []*raftpb.Message) {
-	onlyCommit := n.reign != nil && !n.probeDue && len(rd.CommittedEntries) > 0
+	onlyCommit := n.reign != nil && !n.probeDue && len(rd.CommittedEntries) > 0 && !slices.ContainsFunc(rd.CommittedEntries, raftlog.HasUsers)
 	n.probeDue = false
 	for _, m := range rd.Messages {
 		switch {
@@ -146,11 +149,11 @@ func (n *node) noteCommitted(entries []*raftpb.Entry) error {
 			n.ledger.commitOthers(e.GetIndex())
 			continue
 		}
-		point, records, err := n.ledger.progress().applied.After(e)
+		point, _, err := n.ledger.progress().applied.After(e)
 		if err != nil {
 			return err
 		}
-		n.ledger.commitOwn(point, len(records) > 0)
+		n.ledger.commitOwn(point, raftlog.HasData(e))
 	}
 	return nil
 }
