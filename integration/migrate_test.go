@@ -2,6 +2,7 @@ package integration
 
 import (
 	"bytes"
+	"fmt"
 	"io"
 	"net"
 	"slices"
@@ -57,8 +58,10 @@ func TestMigrateCopiesEveryFilterAndDeadline(t *testing.T) {
 	c.Expect(`+"OK"`, "SELECT", "5")
 	c.Expect(`:1`, "BF.ADD", "odd \xff\n\x1b name", "x")
 
+	filters := len(own) + len(redisBloomDumps(t)) + 1
+	last := fmt.Sprintf(`%d/%d "odd \xff\n\x1b name" (database 5)`, filters, filters)
 	r := runMigration(t, from.URL(), to.URL())
-	requireMigration(t, r, 0, "Copied 22 filters", "not filters", `"visitors"`, `22/22 "odd \xff\n\x1b name" (database 5)`)
+	requireMigration(t, r, 0, fmt.Sprintf("Copied %d filters", filters), "not filters", `"visitors"`, last)
 	for _, k := range own {
 		k.on(destination).requireSameAs(k)
 	}
@@ -67,12 +70,12 @@ func TestMigrateCopiesEveryFilterAndDeadline(t *testing.T) {
 		k.requireDump(file.Chunks)
 	}
 	c = to.Dial(2)
-	c.Expect(`:21`, "DBSIZE")
+	c.Expect(fmt.Sprintf(":%d", filters-1), "DBSIZE")
 	c.Expect(`:99999999999123`, "PEXPIRETIME", "bf-default")
 	c.Expect(`:-1`, "PTTL", "cf-plain")
 	c.Expect(`+"OK"`, "SELECT", "5")
 	c.Expect(`:1`, "BF.EXISTS", "odd \xff\n\x1b name", "x")
-	requireMigration(t, runMigration(t, from.URL(), to.URL()), 0, "Copied 0 filters", "the same: 22 filters")
+	requireMigration(t, runMigration(t, from.URL(), to.URL()), 0, "Copied 0 filters", fmt.Sprintf("the same: %d filters", filters))
 }
 
 func TestMigrateChoosesKeys(t *testing.T) {
