@@ -4,7 +4,8 @@
 # WINNOW_SNAPSHOT_INTERVAL. A flag beats a variable, which beats this file. winnow reads ./config.yaml if there is
 # one, or the file that --config or WINNOW_CONFIG names.
 #
-# CONFIG SET changes any setting that is not marked [restart], until the server stops.
+# CONFIG SET changes any setting that is not marked [restart], until the server stops. SIGHUP reads this file again,
+# and applies the changes to those settings and to templates.
 #
 # Sizes are bytes, or have a unit as in Redis: 1k is 1,000 bytes and 1kb (or 1KiB) is 1,024; likewise m, g and t.
 # Durations are seconds, or have a unit: 500ms, 90s, 5m, 24h, 7d. Rates are written 0.01, 1e-2 or 1%.

@@ -101,7 +101,9 @@ func dashboardQueries(t *testing.T, target string) (queries []string) {
 func TestPrometheusRulesAndDashboard(t *testing.T) {
 	t.Parallel()
 	healthy, healthyTarget := startScraped(t)
-	troubled, troubledTarget := startScraped(t, "--maxmemory", "1mb", "--maxmemory-clients", "1mb")
+	certFile, keyFile := writeSelfSigned(t) // it expires in an hour
+	troubled, troubledTarget := startScraped(t, "--maxmemory", "1mb", "--maxmemory-clients", "1mb",
+		"--tls-port", freePort(t), "--tls-cert-file", certFile, "--tls-key-file", keyFile)
 	killed, killedTarget := startScraped(t)
 	p := startPrometheus(t, healthyTarget, troubledTarget, killedTarget)
 	p.await("count(winnow_build_info) == 3") // so that what follows is seen as an increase

@@ -85,7 +85,7 @@ func (r *rig) callAsAnotherHost() *caller {
 	if err != nil {
 		r.t.Fatal(err)
 	}
-	r.welcome(farConn{nc.(*net.TCPConn)}, nil)
+	r.welcome(farConn{nc.(*net.TCPConn)}, false)
 	return c
 }
 

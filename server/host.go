@@ -31,14 +31,7 @@ func (h host) Configure(pairs []config.Pair, mayBlock bool) error {
 			return err
 		}
 	}
-	h.configMu.Lock()
-	defer h.configMu.Unlock()
-	cfg, err := h.config.Load().With(pairs...)
-	if err == nil {
-		h.store.SetMaxMemory(cfg.MaxMemory)
-		h.config.Store(cfg)
-	}
-	return err
+	return h.changeConfig(func(current *config.Config) (*config.Config, error) { return current.With(pairs...) })
 }
 
 func (h host) switchLog(pairs []config.Pair) error {

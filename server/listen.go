@@ -2,9 +2,7 @@ package server
 
 import (
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
-	"fmt"
 	"net"
 	"net/netip"
 	"os"
@@ -17,16 +15,16 @@ import (
 
 type listener struct {
 	net.Listener
-	tls *tls.Config // nil for plain text
+	secure bool // it serves TLS
 }
 
 func (s *Server) listen(addr string) error {
 	cfg := s.config.Load()
 	var err error
 	if addr != "" {
-		err = s.listenOn("tcp", addr, nil)
+		err = s.listenOn("tcp", addr, false)
 	} else if cfg.Port != 0 {
-		err = s.listenTCP(cfg.Bind, cfg.Port, nil)
+		err = s.listenTCP(cfg.Bind, cfg.Port, false)
 	}
 	if err == nil && cfg.TLSPort != 0 {
 		err = s.listenTLS(cfg)
@@ -40,16 +38,16 @@ func (s *Server) listen(addr string) error {
 	return err
 }
 
-func (s *Server) listenOn(network, addr string, tlsConfig *tls.Config) error {
+func (s *Server) listenOn(network, addr string, secure bool) error {
 	l, err := net.Listen(network, addr)
 	if err == nil {
-		s.listeners = append(s.listeners, listener{l, tlsConfig})
+		s.listeners = append(s.listeners, listener{l, secure})
 	}
 	return err
 }
 
 // listenTCP names the family of each address, or Go would take 0.0.0.0 to mean IPv6 as well.
-func (s *Server) listenTCP(hosts []string, port int, tlsConfig *tls.Config) error {
+func (s *Server) listenTCP(hosts []string, port int, secure bool) error {
 	for _, host := range hosts {
 		network := "tcp"
 		if ip, err := netip.ParseAddr(host); err == nil {
@@ -58,7 +56,7 @@ func (s *Server) listenTCP(hosts []string, port int, tlsConfig *tls.Config) erro
 				network = "tcp4"
 			}
 		}
-		if err := s.listenOn(network, net.JoinHostPort(host, strconv.Itoa(port)), tlsConfig); err != nil {
+		if err := s.listenOn(network, net.JoinHostPort(host, strconv.Itoa(port)), secure); err != nil {
 			return err
 		}
 	}
@@ -66,23 +64,12 @@ func (s *Server) listenTCP(hosts []string, port int, tlsConfig *tls.Config) erro
 }
 
 func (s *Server) listenTLS(cfg *config.Config) error {
-	pair, err := tls.LoadX509KeyPair(cfg.TLSCertFile, cfg.TLSKeyFile)
+	certs, err := loadCertificates(cfg, nil)
 	if err != nil {
-		return fmt.Errorf("tls-cert-file and tls-key-file: %w", err)
+		return err
 	}
-	tlsConfig := &tls.Config{Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12}
-	if cfg.TLSCACertFile != "" {
-		pem, err := os.ReadFile(cfg.TLSCACertFile)
-		if err != nil {
-			return fmt.Errorf("tls-ca-cert-file: %w", err)
-		}
-		tlsConfig.ClientAuth, tlsConfig.ClientCAs = tls.RequireAndVerifyClientCert, x509.NewCertPool()
-		if !tlsConfig.ClientCAs.AppendCertsFromPEM(pem) {
-			return fmt.Errorf("tls-ca-cert-file: %s holds no PEM certificate", cfg.TLSCACertFile)
-		}
-	}
-	s.tls = tlsConfig
-	return s.listenTCP(cfg.Bind, cfg.TLSPort, tlsConfig)
+	s.certificates.Store(certs)
+	return s.listenTCP(cfg.Bind, cfg.TLSPort, true)
 }
 
 // removeStaleSocket removes what a killed server left, and nothing that is in use or is not a socket.
@@ -121,7 +108,7 @@ func (s *Server) accept(l listener) {
 		case errors.Is(err, net.ErrClosed):
 			return
 		case err == nil:
-			s.welcome(nc, l.tls)
+			s.welcome(nc, l.secure)
 		case !failing:
 			s.logger.Warn().Err(err).Msg("cannot accept connections")
 		}
@@ -144,9 +131,9 @@ func mayConnect(cfg *config.Config, remote net.Addr) bool {
 	return !cfg.ProtectedMode || cfg.Password != "" || !isTCP || tcp.IP.IsLoopback()
 }
 
-func (s *Server) welcome(nc net.Conn, tlsConfig *tls.Config) {
-	if tlsConfig != nil {
-		nc = tls.Server(nc, tlsConfig)
+func (s *Server) welcome(nc net.Conn, secure bool) {
+	if secure {
+		nc = tls.Server(nc, s.certificates.Load().config)
 	}
 	if s.member != nil {
 		s.sortConnection(nc)

@@ -73,12 +73,13 @@ func (borrowedDir) Close() error { return nil }
 // dialMember resolves the host name anew each time.
 func (s *Server) dialMember(ctx context.Context, address string) (net.Conn, error) {
 	nc, err := s.dial(ctx, address)
-	if err != nil || s.tls == nil {
+	certs := s.certificates.Load()
+	if err != nil || certs == nil {
 		return nc, err
 	}
 	// The handshake that follows proves the secret over this very session, which
 	// says more than a certificate could. So any certificate will do, whatever names it has.
-	secure := tls.Client(nc, &tls.Config{Certificates: s.tls.Certificates, InsecureSkipVerify: true, MinVersion: tls.VersionTLS13})
+	secure := tls.Client(nc, &tls.Config{Certificates: certs.config.Certificates, InsecureSkipVerify: true, MinVersion: tls.VersionTLS13})
 	if err := secure.HandshakeContext(ctx); err != nil {
 		_ = nc.Close()
 		return nil, err

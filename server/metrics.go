@@ -14,6 +14,11 @@ func (s *Server) collect(ch chan<- prometheus.Metric) {
 	w := metricWriter(ch)
 	w.gauge("build_info", "Always 1; the label gives winnow's version.", 1, "version", version.String())
 	w.flag("loading", "1 while data is being loaded at start.", s.loading.Load())
+	var expiry int64
+	if certs := s.certificates.Load(); certs != nil {
+		expiry = certs.expiry().Unix()
+	}
+	w.gauge("tls_certificate_expiry_timestamp_seconds", "When the TLS certificate in use expires; 0 without TLS.", float64(expiry))
 	s.commandMetrics(w)
 	s.clientMetrics(w)
 	s.keyspaceMetrics(w)

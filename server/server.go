@@ -6,7 +6,6 @@ package server
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -41,12 +40,16 @@ type Options struct {
 // A Server is a running winnow.
 type Server struct {
 	environment
-	config    atomic.Pointer[config.Config]
-	configMu  sync.Mutex // held while settings change
-	loggingMu sync.Mutex // and, before it, while the log is turned on or off
-	logger    zerolog.Logger
-	started   time.Time
-	loading   atomic.Bool
+	config atomic.Pointer[config.Config]
+	// These locks are taken in this order.
+	reloadMu  sync.Mutex     // held while the settings' files are read again; guards given
+	loggingMu sync.Mutex     // held while the log is turned on or off
+	configMu  sync.Mutex     // held while config is replaced
+	given     *config.Config // the settings as they were last given, without what CONFIG SET has changed
+
+	logger  zerolog.Logger
+	started time.Time
+	loading atomic.Bool
 
 	store  *store.Store
 	engine *commands.Engine
@@ -57,14 +60,14 @@ type Server struct {
 	member     *group.Member
 	groupClock *group.Clock // nil on a lone server
 
-	listeners []listener
-	tls       *tls.Config // nil unless tls-port is set
-	clients   clients
-	loops     loops
-	workers   sync.Pool
-	traffic   traffic
-	monitor   monitor
-	gate      gate
+	listeners    []listener
+	certificates atomic.Pointer[certificates] // nil unless tls-port is set
+	clients      clients
+	loops        loops
+	workers      sync.Pool
+	traffic      traffic
+	monitor      monitor
+	gate         gate
 
 	background sync.WaitGroup
 	sorting    sync.WaitGroup // goroutines that serve other members, or connections that may turn out to be theirs
@@ -130,6 +133,9 @@ func (s *Server) serve() error {
 	s.files.Start()
 	s.background.Go(s.sweep)
 	s.background.Go(s.collectFilterStats)
+	if s.certificates.Load() != nil {
+		s.background.Go(s.watchCertificates)
+	}
 	if s.member != nil {
 		s.background.Go(s.closePinnedClients)
 	}
@@ -142,6 +148,7 @@ func newServer(cfg *config.Config, log io.Writer, env environment) *Server {
 	s := &Server{environment: env, logger: zerolog.Nop(), started: time.Now(), done: make(chan struct{})}
 	s.lifetime, s.beginStop = context.WithCancel(context.Background())
 	s.stopping = s.lifetime.Done()
+	s.given = cfg
 	s.config.Store(cfg)
 	s.loading.Store(true)
 	if log != nil {

@@ -13,7 +13,7 @@ import (
 func (s *Server) listenUnix(path string, perm fs.FileMode) error {
 	removeStaleSocket(path)
 	if perm == 0 {
-		return s.listenOn("unix", path, nil)
+		return s.listenOn("unix", path, false)
 	}
 	l, err := listenWithPermissions(path, perm)
 	if err != nil {

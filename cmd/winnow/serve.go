@@ -1,6 +1,7 @@
 package main
 
 import (
+	"os"
 	"os/signal"
 	"syscall"
 
@@ -12,7 +13,8 @@ import (
 
 const settingsHelp = `Each flag is also a key of config.yaml, which explains them all, and a variable:
 --snapshot-interval is WINNOW_SNAPSHOT_INTERVAL. A flag beats a variable, which
-beats the file. SIGTERM and SIGINT save the data and stop the server.`
+beats the file. SIGTERM and SIGINT save the data and stop the server. SIGHUP
+reads the settings and their files again.`
 
 func newServeCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -40,7 +42,9 @@ func addServing(cmd *cobra.Command) {
 			return err
 		}
 		// As with Redis, a closed terminal or log pipe is no reason to stop unsaved.
-		signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE)
+		signal.Ignore(syscall.SIGPIPE)
+		hangUps := make(chan os.Signal, 1)
+		signal.Notify(hangUps, syscall.SIGHUP)
 		// Signals are caught before Start, because clients can write before it returns.
 		ctx := interruptible(cmd)
 		configureRuntime()
@@ -48,10 +52,15 @@ func addServing(cmd *cobra.Command) {
 		if err != nil {
 			return err
 		}
-		select {
-		case <-ctx.Done():
-		case <-srv.Done():
+		for {
+			select {
+			case <-hangUps:
+				reload(cmd, srv, settings)
+			case <-ctx.Done():
+				return srv.Close()
+			case <-srv.Done():
+				return srv.Close()
+			}
 		}
-		return srv.Close()
 	}
 }

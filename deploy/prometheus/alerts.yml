@@ -15,6 +15,14 @@ groups:
           summary: "winnow on {{ $labels.instance }} cannot write its log, and refuses writes."
           description: Free or mend the disk. Writes resume by themselves once a snapshot succeeds.
 
+      - alert: WinnowCertificateExpiring
+        expr: (winnow_tls_certificate_expiry_timestamp_seconds > 0) - time() < 14 * 86400
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The TLS certificate of winnow on {{ $labels.instance }} expires within 14 days."
+          description: Replace the files. winnow picks them up by itself, and its log says why if it cannot use them.
+
       - alert: WinnowOutOfMemory
         expr: increase(winnow_error_replies_total{code="OOM"}[5m]) > 0
         labels: {severity: critical}

@@ -10,7 +10,10 @@ import (
 	"strings"
 )
 
-const groupSecretName = "group-secret"
+const (
+	groupSecretName     = "group-secret"
+	groupSecretFileName = "group-secret-file"
+)
 
 // maxGroupMembers bounds the list that founds a group.
 const maxGroupMembers = 7

@@ -81,7 +81,7 @@ var allSettings = []setting{
 	{"announce", "", fixed, "this member's own `host:port`, as the other members and clients reach it", announceField},
 	{groupSecretName, "", fixed, "`secret` by which the members know each other",
 		verbatim(func(c *Config) *string { return &c.Group.Secret })},
-	{"group-secret-file", "", fixed, "`file` that holds the group's secret",
+	{groupSecretFileName, "", fixed, "`file` that holds the group's secret",
 		verbatim(func(c *Config) *string { return &c.Group.secretFile })},
 	{"group-name", "winnow", fixed, "`name` that Sentinel clients ask for", groupNameField},
 	{"group-lease", "yes", live, "let the leader answer reads on a lease, without asking the others each time: `yes|no`",
