@@ -5,7 +5,6 @@ import (
 
 	"winnow/internal/autosave"
 	"winnow/internal/datafile"
-	"winnow/internal/slab"
 	"winnow/store"
 )
 
@@ -19,9 +18,6 @@ func (k *Keeper) Save() error {
 // BackgroundSave asks for a snapshot. It reports false if one is already waiting to begin.
 func (k *Keeper) BackgroundSave() bool { return k.planner.Request() }
 
-// overrunTries is enough because the store holds more writers back after each overrun, and the third time all.
-const overrunTries = 3
-
 // save takes a snapshot, with a log after it if logging is set. The caller holds saveMu.
 func (k *Keeper) save(logging bool) error {
 	return k.planner.Record(func() (autosave.Cut, error) {
@@ -30,10 +26,6 @@ func (k *Keeper) save(logging bool) error {
 		}
 		defer k.log.renewSpareRoom()
 		c, err := k.writeSnapshot(logging)
-		for try := 1; try < overrunTries && errors.Is(err, slab.ErrOverrun); try++ {
-			k.logger.Warn().Err(err).Msg("starting the snapshot again, and such writes will wait for it")
-			c, err = k.writeSnapshot(logging)
-		}
 		if err == nil && k.log.resume() {
 			k.logger.Warn().Msg("the disk works again: accepting writes")
 		}

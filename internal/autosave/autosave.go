@@ -3,6 +3,7 @@
 package autosave
 
 import (
+	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -11,6 +12,7 @@ import (
 
 	"winnow/internal/config"
 	"winnow/internal/periodic"
+	"winnow/internal/slab"
 	"winnow/internal/vfs"
 	"winnow/store"
 )
@@ -105,7 +107,11 @@ func (p *Planner) Request() bool {
 	return true
 }
 
-// Record runs write, which takes one snapshot, and notes how it went. Calls must not overlap.
+// overrunTries is enough because the store holds more writers back after each overrun, and the third time all.
+const overrunTries = 3
+
+// Record runs write, which takes one snapshot, and notes how it went. It runs it
+// again if the snapshot gave way to a large write. Calls must not overlap.
 func (p *Planner) Record(write func() (Cut, error)) error {
 	start := time.Now()
 	p.mu.Lock()
@@ -114,6 +120,11 @@ func (p *Planner) Record(write func() (Cut, error)) error {
 	p.mu.Unlock()
 
 	c, err := write()
+	for try := 1; try < overrunTries && errors.Is(err, slab.ErrOverrun); try++ {
+		p.logger.Warn().Err(err).Msg("starting the snapshot again, and such writes will wait for it")
+		p.snapshotBytes.Store(0)
+		c, err = write()
+	}
 	took := time.Since(start)
 	if err != nil {
 		p.logger.Error().Err(err).Msg("could not save a snapshot")

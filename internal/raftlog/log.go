@@ -292,10 +292,17 @@ func (l *Log) Sync() (err error) {
 		err = file.Sync()
 	}
 	l.mu.Lock()
+	l.synced = position
+	l.mu.Unlock()
+	return l.failIf(err)
+}
+
+// failIf keeps the first error of a sync, and returns it from then on.
+func (l *Log) failIf(err error) error {
+	l.mu.Lock()
 	defer l.mu.Unlock()
 	if err != nil && l.syncFailure == nil {
 		l.syncFailure = fmt.Errorf("%w: %w", ErrSync, err)
 	}
-	l.synced = position
 	return l.syncFailure
 }

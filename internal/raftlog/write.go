@@ -31,7 +31,11 @@ func (l *Log) Start() error {
 
 // StartSegment sends later frames to a new file, so that a snapshot can replace the earlier ones.
 // Each segment begins with the state, and with a reset if no entry follows the snapshot.
+// Unless an error wraps ErrSync, the log can go on in the old segment.
 func (l *Log) StartSegment() error {
+	if l.Shortage() != nil {
+		l.file.Release() // the new segment, and then a snapshot, may have the disk's last room
+	}
 	s := l.Summary()
 	number := l.nextNumber
 	name := segmentFiles.Name(number)
@@ -50,7 +54,8 @@ func (l *Log) StartSegment() error {
 		err = l.Sync() // the new segment tells of a commit, so the entries up to it must not be lost
 	}
 	if err == nil {
-		err = datafile.Publish(l.dir, name)
+		// If this fails the segment may exist all the same, and would hide what the old one is given later.
+		err = l.failIf(datafile.Publish(l.dir, name))
 	}
 	if err != nil {
 		_ = file.Close()

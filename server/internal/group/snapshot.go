@@ -50,7 +50,7 @@ func (n *node) save() error {
 //     the other members would lack an item that was acknowledged.
 //  5. Sync the log, and have the loop rename the file into place.
 func (n *node) writeSnapshot() (cut autosave.Cut, _ error) {
-	if err := n.call(n.log.StartSegment); err != nil {
+	if err := n.call(n.startSegment); err != nil {
 		return cut, err
 	}
 	before := n.log.Summary()
@@ -75,6 +75,14 @@ func (n *node) writeSnapshot() (cut autosave.Cut, _ error) {
 		_ = n.Dir.Remove(temp) // if it stays, the next snapshot or start removes it
 	}
 	return cut, err
+}
+
+func (n *node) startSegment() error {
+	err := n.log.StartSegment()
+	if errors.Is(err, raftlog.ErrSync) {
+		n.cancel(err)
+	}
+	return err
 }
 
 // streamCut is steps 2 and 3 of writeSnapshot. It streams sn even if the cut is no good, since that is what ends it.
