@@ -192,7 +192,9 @@ func TestVoteRule(t *testing.T) {
 func TestTransferRule(t *testing.T) {
 	withThreeMembers(t, nil, func(g *simGroup, old, successor, _ *simMember) {
 		time.Sleep(time.Second)
-		toSuccessor := func(f flow) bool { return f.dialer == old.address && f.to == successor.address && f.purpose == peer.Control }
+		toSuccessor := func(f flow) bool {
+			return f.dialer == old.address && f.to == successor.address && f.purpose == peer.Control
+		}
 		deliver := g.net.cut(toSuccessor)
 		time.Sleep(110 * time.Millisecond) // a heartbeat comes first, so that the successor is a follower when it reads on
 		if old.current().member.HandOver(successor.address) == nil {

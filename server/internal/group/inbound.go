@@ -62,6 +62,12 @@ func (m *Member) DialLeader(v *View) (net.Conn, error) {
 // serve it. Otherwise it has been closed. admitted is called once the dialer has
 // proved that it has the secret.
 func (m *Member) Accept(conn net.Conn, admitted func()) (isClient bool) {
+	// Until the files are read, the card would be that of an empty directory. The
+	// others would then replace this member, or found the group without its data.
+	if !m.loaded.Load() {
+		peer.Abort(conn)
+		return false
+	}
 	var n *node
 	hello, reply, err := peer.Accept(conn, m.Settings().Group.Secret, func(hello peer.Hello) peer.Reply {
 		admitted()

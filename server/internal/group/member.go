@@ -53,6 +53,7 @@ type Member struct {
 	running  sync.WaitGroup
 	orders   chan func()
 
+	loaded        atomic.Bool          // Load has succeeded
 	node          atomic.Pointer[node] // nil while there is none
 	view          atomic.Pointer[View]
 	leaderChanges atomic.Uint64
@@ -95,6 +96,7 @@ func (m *Member) Load() error {
 	}
 	m.setFiles(f)
 	m.store.SetJournal(m.ledger)
+	m.loaded.Store(true)
 	return nil
 }
 

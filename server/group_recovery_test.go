@@ -1,0 +1,58 @@
+package server
+
+import (
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"winnow/internal/vfs/vfstest"
+)
+
+// A member accepts connections while it still reads its files, and must not pass for an empty one meanwhile.
+func TestMembersThatAreSlowToStartKeepTheirData(t *testing.T) {
+	for name, harm := range map[string]func(*simMember){"wiped": (*simMember).wipe, "behind": (*simMember).cutPower} {
+		t.Run("while the first is "+name, func(t *testing.T) {
+			withThreeMembers(t, nil, func(g *simGroup, _, _, _ *simMember) {
+				first, rest := g.members[0], g.members[1:]
+				harm(first)
+				g.awaitLeader(rest...).expect("BF.ADD filter x", ":1")
+				for _, m := range rest {
+					m.kill()
+				}
+				first.start(0)
+				for _, m := range rest {
+					m.start(5 * time.Second)
+				}
+				g.requireEqualContents()
+				first.expect("BF.EXISTS filter x", ":1")
+			})
+		})
+	}
+}
+
+// A segment whose name could not be synced may still be there after a restart, and is then read after those that the log went on with.
+func TestLogDoesNotGoOnBehindASegmentThatMayExist(t *testing.T) {
+	withThreeMembers(t, nil, func(g *simGroup, leader, follower, lagging *simMember) {
+		follower.expect("SAVE", "+OK")
+		var failed atomic.Bool
+		follower.onDisk(func(step vfstest.Step) error {
+			if step.Op == "syncdir" && !failed.Swap(true) {
+				return syscall.EIO
+			}
+			return nil
+		})
+		if answer := follower.ask("SAVE"); !strings.HasPrefix(answer, "-") {
+			g.t.Fatalf("SAVE on a failing disk was answered %q", answer)
+		}
+		time.Sleep(3 * time.Second)
+		lagging.kill()
+		leader.expect("BF.ADD filter x", ":1")
+		leader.kill()
+		follower.kill()
+		follower.start(0)
+		lagging.start(0)
+		g.awaitLeader(follower, lagging).expect("BF.EXISTS filter x", ":1")
+	})
+}
