@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"winnow/internal/vfs/vfstest"
+	"winnow/server/internal/peer"
 )
 
 // A member accepts connections while it still reads its files, and must not pass for an empty one meanwhile.
@@ -54,5 +55,22 @@ func TestLogDoesNotGoOnBehindASegmentThatMayExist(t *testing.T) {
 		follower.start(0)
 		lagging.start(0)
 		g.awaitLeader(follower, lagging).expect("BF.EXISTS filter x", ":1")
+	})
+}
+
+// A learner never stands for election, so it has to notice in another way that its leader has gone.
+func TestGroupIsFoundedAnewThoughALearnerKnewTheOldLeader(t *testing.T) {
+	withThreeMembers(t, nil, func(g *simGroup, leader, _, wiped *simMember) {
+		leader.expect("BF.ADD filter x", ":1")
+		time.Sleep(2 * time.Second)
+		heal := g.net.cut(func(f flow) bool { return f.purpose == peer.Snapshot })
+		wiped.wipe()
+		wiped.start(0)
+		g.await("the newcomer to follow", func() bool { return wiped.status().Leader != "" })
+		leader.cutPower()
+		heal()
+		leader.start(0)
+		g.requireEqualContents()
+		wiped.expect("BF.EXISTS filter x", ":1")
 	})
 }

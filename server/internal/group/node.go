@@ -185,6 +185,7 @@ func (n *node) leaveLoop() {
 
 func (n *node) tick() {
 	n.raft.Tick()
+	n.forgetSilentLeader()
 	n.links.follow(n, n.roster)
 	if n.log.Shortage() != nil {
 		n.log.RenewSpareRoom()
@@ -196,6 +197,15 @@ func (n *node) tick() {
 	if n.isReigning() {
 		n.askMajority()
 		n.tendRoster()
+	}
+}
+
+// forgetSilentLeader does for a member that never stands, such as a learner, what standing does
+// for the others. While any member says that it knows a leader, the group is not founded anew.
+func (n *node) forgetSilentLeader() {
+	st := n.raft.BasicStatus()
+	if st.RaftState == raft.StateFollower && st.Lead != raft.None && time.Since(n.leaderHeardAt) > 2*electionTimeout {
+		_ = n.raft.ForgetLeader() // a follower never refuses it
 	}
 }
 
