@@ -74,3 +74,21 @@ func TestGroupIsFoundedAnewThoughALearnerKnewTheOldLeader(t *testing.T) {
 		wiped.expect("BF.EXISTS filter x", ":1")
 	})
 }
+
+// A process that restarts before it has joined has another ID than the one under which it was added.
+func TestNewcomerThatRestartsIsStillAdmitted(t *testing.T) {
+	withThreeMembers(t, nil, func(g *simGroup, leader, _, _ *simMember) {
+		newcomer := g.addMachine(1)
+		newcomer.start(0)
+		time.Sleep(time.Second)
+		heal := g.net.cut(func(f flow) bool { return f.to == newcomer.address && f.purpose != "" && f.purpose != peer.Probe })
+		if err := leader.current().member.AddMember(newcomer.address); err != nil {
+			g.t.Fatal(err)
+		}
+		newcomer.kill()
+		heal()
+		newcomer.start(0)
+		g.members = append(g.members, newcomer)
+		g.requireEqualContents()
+	})
+}

@@ -58,16 +58,17 @@ func (n *node) tendRoster() {
 }
 
 // replace takes one step towards replacing a peer by the process that is now at its address.
+// The old ID goes last, even a learner's, or the group would forget the address.
 func (n *node) replace(old raftlog.Peer, card peer.Card) {
 	i := slices.IndexFunc(n.roster, func(p raftlog.Peer) bool {
 		return p.Address == old.Address && n.links.get(p.ID).other == nil
 	})
 	switch {
-	case old.Learner || i >= 0 && !n.roster[i].Learner:
-		_ = n.proposeChange(raftpb.ConfChangeRemoveNode, old.ID, n.roster.Without(old.ID))
 	case i < 0 && card.Address == old.Address && card.Name == n.Settings().Group.Name && checkJoinable(card, n.group) == nil:
 		n.logger.Warn().Str("member", old.Address).Msg("a member has lost its data or its place, and joins again as a newcomer")
 		_ = n.addLearner(card)
+	case old.Learner || i >= 0 && !n.roster[i].Learner:
+		_ = n.proposeChange(raftpb.ConfChangeRemoveNode, old.ID, n.roster.Without(old.ID))
 	}
 }
 
