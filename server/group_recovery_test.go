@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"winnow/internal/replication"
 	"winnow/internal/vfs/vfstest"
 	"winnow/server/internal/peer"
 )
@@ -89,6 +90,29 @@ func TestNewcomerThatRestartsIsStillAdmitted(t *testing.T) {
 		heal()
 		newcomer.start(0)
 		g.members = append(g.members, newcomer)
+		g.requireEqualContents()
+	})
+}
+
+// The keys that a member has in memory are the group's, and no reason to keep it out.
+func TestMemberWhoseDirectoryIsEmptiedWhileItRunsJoinsAgain(t *testing.T) {
+	withThreeMembers(t, nil, func(g *simGroup, leader, follower, _ *simMember) {
+		leader.expect("BF.ADD filter x", ":1")
+		g.awaitWhole()
+		mend := follower.onDisk(func(step vfstest.Step) error {
+			if step.Op == "write" {
+				return syscall.EIO
+			}
+			return nil
+		})
+		leader.expect("BF.ADD filter y", ":1")
+		g.await("the follower to fail", func() bool { return follower.status().State == replication.Failed })
+		for name := range follower.disk.Files() {
+			if err := follower.disk.Remove(name); err != nil {
+				g.t.Fatal(err)
+			}
+		}
+		mend()
 		g.requireEqualContents()
 	})
 }

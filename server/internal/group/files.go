@@ -103,6 +103,7 @@ func (m *Member) readLoneFiles(names []string) (files, error) {
 			return files{}, err
 		}
 	}
+	m.replica.Clear() // a directory that was emptied under a running member leaves the group's keys here
 	if len(names) > 0 {
 		if err := m.LoadLone(); err != nil {
 			return files{}, err
