@@ -116,3 +116,33 @@ func TestMemberWhoseDirectoryIsEmptiedWhileItRunsJoinsAgain(t *testing.T) {
 		g.requireEqualContents()
 	})
 }
+
+// The founder is for a while the only member of the new founding that has the data.
+func TestDataOutlivesTheLossOfItsNewFounder(t *testing.T) {
+	withThreeMembers(t, nil, func(g *simGroup, leader, _, _ *simMember) {
+		leader.expect("BF.ADD filter x", ":1")
+		time.Sleep(2 * time.Second)
+		heal := g.net.cut(func(f flow) bool { return f.purpose == peer.Snapshot })
+		for _, m := range g.members {
+			m.cutPower()
+		}
+		g.startAll()
+		var founder *simMember
+		g.await("the others to follow a founder", func() bool {
+			address := g.members[0].status().Leader + g.members[1].status().Leader
+			for _, m := range g.members {
+				if strings.Contains(address, m.address) {
+					founder = m
+				}
+			}
+			return founder != nil
+		})
+		time.Sleep(500 * time.Millisecond)
+		founder.wipe()
+		g.net.reset(flow.joinsMembers)
+		heal()
+		founder.start(0)
+		g.requireEqualContents()
+		founder.expect("BF.EXISTS filter x", ":1")
+	})
+}

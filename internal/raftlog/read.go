@@ -1,6 +1,7 @@
 package raftlog
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -251,4 +252,53 @@ func (l *Log) Load(s *store.Store, index uint64) (p Point, err error) {
 		}
 	}
 	return p, nil
+}
+
+// ReadFormer returns the latest log that any ID has left after the directory's
+// snapshot. It is for reading only, and damage only makes it shorter.
+func ReadFormer(dir vfs.Dir, snapshot SnapshotInfo) (*Log, error) {
+	latest, err := New(dir, 0, snapshot.Point)
+	if err != nil {
+		return nil, err
+	}
+	ids, err := segmentOwners(dir)
+	if err != nil {
+		return nil, err
+	}
+	for _, id := range ids {
+		l, err := Read(dir, Identity{Group: snapshot.Group, ID: id})
+		if err != nil && datafile.AsDamage(err) == nil {
+			return nil, err
+		}
+		if l != nil && l.endsAfter(latest) {
+			latest = l
+		}
+	}
+	return latest, nil
+}
+
+func (l *Log) endsAfter(other *Log) bool {
+	a, b := l.Summary(), other.Summary()
+	return cmp.Or(cmp.Compare(a.LastTerm, b.LastTerm), cmp.Compare(a.LastIndex, b.LastIndex)) > 0
+}
+
+// segmentOwners returns each ID that has a segment in dir.
+func segmentOwners(dir vfs.Dir) (ids []uint64, _ error) {
+	names, err := dir.List()
+	if err != nil {
+		return nil, err
+	}
+	for _, name := range SegmentNames(names) {
+		file, err := datafile.Open(dir, name, segmentMagic, nil)
+		if datafile.AsDamage(err) != nil {
+			continue
+		} else if err != nil {
+			return nil, err
+		}
+		file.Close()
+		if !slices.Contains(ids, file.Mark) {
+			ids = append(ids, file.Mark)
+		}
+	}
+	return ids, nil
 }

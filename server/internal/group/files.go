@@ -17,6 +17,26 @@ type files struct {
 	log      *raftlog.Log     // as far as it can be read; nil if there is none
 	roster   raftlog.Roster   // if it is newer than the one that the log was read with
 	loneKeys int64            // that a lone server left, and that are in the store now
+	former   former
+}
+
+// A former is the data of an earlier founding of the group. A process that joins a
+// new founding keeps it until the founder's snapshot arrives, since until then
+// the loss of the founder would leave no other copy.
+type former struct {
+	epoch uint64
+	log   *raftlog.Log // nil if there is none
+}
+
+// data returns the log that stands for the directory's data, or nil, and the epoch that it belongs to.
+func (f files) data() (_ *raftlog.Log, epoch uint64) {
+	switch {
+	case f.log == nil || f.damaged:
+		return nil, 0
+	case f.former.log != nil && f.log.Summary().LastIndex == 0:
+		return f.former.log, f.former.epoch
+	}
+	return f.log, f.identity.Group.Epoch
 }
 
 func randomID() uint64 { return 1 + rand.Uint64N(1<<63) } // the Raft library keeps the highest IDs for itself
@@ -68,7 +88,26 @@ func (m *Member) readFiles() (files, error) {
 	if err != nil {
 		m.warnOfLoss(err)
 	}
-	return files{identity: identity, trusted: err == nil, log: log, damaged: log == nil}, nil
+	f := files{identity: identity, trusted: err == nil, log: log, damaged: log == nil}
+	f.former, err = m.readFormer(identity.Group)
+	return f, err
+}
+
+// readFormer returns a zero value unless the snapshot is sound, and of an earlier founding of group.
+func (m *Member) readFormer(group raftlog.GroupID) (former, error) {
+	names, err := m.Dir.List()
+	if err != nil {
+		return former{}, err
+	}
+	snapshot, err := m.snapshotInfo(names)
+	if err != nil && datafile.AsDamage(err) == nil {
+		return former{}, err
+	}
+	if snapshot.Group.Random != group.Random || snapshot.Group.Epoch >= group.Epoch {
+		return former{}, nil
+	}
+	log, err := raftlog.ReadFormer(m.Dir, snapshot)
+	return former{snapshot.Group.Epoch, log}, err
 }
 
 func (m *Member) warnOfLoss(cause error) {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -41,17 +42,19 @@ func (m *Member) card() peer.Card {
 	if f.trusted {
 		card.ID = f.identity.ID
 	}
-	if f.log != nil && !f.damaged {
-		s := f.log.Summary()
+	if log, epoch := f.data(); log != nil {
+		s := log.Summary()
+		card.LogEpoch = epoch
 		card.LastTerm, card.LastIndex, card.Commit, card.Roster = s.LastTerm, s.LastIndex, s.Commit, s.Roster
 	}
-	if f.roster != nil {
-		card.Roster = f.roster
-	}
+	roster := f.roster
 	if n := m.node.Load(); n != nil {
 		st := n.standing.Load()
-		card.Roster = st.roster
+		roster = st.roster
 		card.KnowsLeader = st.leader != 0
+	}
+	if len(roster) > 0 {
+		card.Roster = roster
 	}
 	return card
 }
@@ -154,10 +157,10 @@ func decideRefounding(own peer.Card, cards []peer.Card) error {
 	}
 	anyDamaged := false
 	for _, card := range cards {
-		if err := checkJoinable(card, own.Group); err != nil {
+		if err := checkJoinable(card, raftlog.GroupID{Random: own.Group.Random, Epoch: math.MaxUint64}); err != nil {
 			return fmt.Errorf("%s: %w", card.Address, err)
 		}
-		canElect := card.Group == own.Group && card.ID != 0 && hasMajority(card.Roster, isIntact)
+		canElect := card.Group.Epoch >= own.Group.Epoch && card.ID != 0 && hasMajority(card.Roster, isIntact)
 		switch {
 		case card.KnowsLeader && !hasAddress(card.Roster, own.Address) && card.Commit > own.Commit:
 			return errNotListed(own)
@@ -166,12 +169,7 @@ func decideRefounding(own peer.Card, cards []peer.Card) error {
 		}
 		anyDamaged = anyDamaged || card.Damaged
 	}
-	latest := slices.MaxFunc(cards, func(a, b peer.Card) int {
-		if a.LastIndex == 0 || b.LastIndex == 0 { // one that has only just joined a founding holds nothing of it
-			return cmp.Compare(a.LastIndex, b.LastIndex)
-		}
-		return cmp.Or(cmp.Compare(a.Group.Epoch, b.Group.Epoch), cmp.Compare(a.LastTerm, b.LastTerm), cmp.Compare(a.LastIndex, b.LastIndex))
-	})
+	latest := slices.MaxFunc(cards, compareLogs)
 	if latest.LastIndex > 0 {
 		return requireFounder(own, latest.Address)
 	}
@@ -179,6 +177,14 @@ func decideRefounding(own peer.Card, cards []peer.Card) error {
 		return errors.New("no member has files that can be read: restore a backup")
 	}
 	return requireFounder(own, cards[slices.IndexFunc(cards, func(c peer.Card) bool { return c.Group.Random != 0 })].Address)
+}
+
+// compareLogs orders cards as Raft orders logs, and those of a later founding after all others.
+func compareLogs(a, b peer.Card) int {
+	if a.LastIndex == 0 || b.LastIndex == 0 { // one that has only just joined a founding holds nothing of it
+		return cmp.Compare(a.LastIndex, b.LastIndex)
+	}
+	return cmp.Or(cmp.Compare(a.LogEpoch, b.LogEpoch), cmp.Compare(a.LastTerm, b.LastTerm), cmp.Compare(a.LastIndex, b.LastIndex))
 }
 
 // found makes this process the first member of a group, with the processes of cards as its voters. It runs on the supervisor.
@@ -193,6 +199,9 @@ func (m *Member) found(own peer.Card, cards []peer.Card) error {
 			return err
 		}
 		info.Group = own.Group
+	}
+	for _, card := range cards {
+		info.Group.Epoch = max(info.Group.Epoch, card.Group.Epoch)
 	}
 	info.Group.Epoch = (info.Group.Epoch>>32+1)<<32 | uint64(rand.Uint32())
 	info.Index++
@@ -218,11 +227,12 @@ func (m *Member) loadWholeLog() (raftlog.Point, error) {
 	_ = m.stopNode() // what it could not sync can still be read
 	f := m.currentFiles()
 	m.replica.Clear()
-	if f.log == nil || f.damaged {
+	log, _ := f.data()
+	if log == nil {
 		return raftlog.Point{}, errors.New("this member's files cannot be read")
 	}
-	s := f.log.Summary()
-	point, err := f.log.Load(m.store, s.LastIndex)
+	s := log.Summary()
+	point, err := log.Load(m.store, s.LastIndex)
 	if _, lost := errors.AsType[lostWritesError](unreadable(err)); err != nil && lost {
 		f.damaged = true
 		f.trusted = false
@@ -245,7 +255,7 @@ func (m *Member) startFrom(info raftlog.SnapshotInfo, id uint64) error {
 	m.setFiles(files{identity: raftlog.Identity{Group: info.Group}, log: log})
 	m.ledger.markStale(info.Index)
 	m.ledger.noteLoaded(info.Point, m.ledger.generation.Load())
-	if err := m.startNode(raftlog.Identity{Group: info.Group, ID: id}, log, true); err != nil {
+	if err := m.startNode(files{identity: raftlog.Identity{Group: info.Group, ID: id}, log: log}, true); err != nil {
 		return err
 	}
 	n := m.node.Load()
@@ -294,8 +304,12 @@ func (m *Member) join(group raftlog.GroupID, id uint64) error {
 	if err != nil {
 		return err
 	}
+	kept, err := m.readFormer(group)
+	if err != nil {
+		return err
+	}
 	m.ledger.markStale(point.Index)
-	if err := m.startNode(raftlog.Identity{Group: group, ID: id}, log, true); err != nil {
+	if err := m.startNode(files{identity: raftlog.Identity{Group: group, ID: id}, log: log, former: kept}, true); err != nil {
 		return err
 	}
 	m.logger.Info().Msg("joined the group")
@@ -322,8 +336,7 @@ func (m *Member) Recover() (replication.Status, error) {
 	}
 	cards, _ := m.gatherCards(own, own.Roster.Addresses())
 	for _, card := range cards {
-		isLater := cmp.Or(cmp.Compare(card.Group.Epoch, own.Group.Epoch), cmp.Compare(card.LastTerm, own.LastTerm), cmp.Compare(card.LastIndex, own.LastIndex)) > 0
-		if card.Group.Random == own.Group.Random && card.LastIndex > 0 && isLater {
+		if card.Group.Random == own.Group.Random && compareLogs(card, own) > 0 {
 			return before, fmt.Errorf("%s has a later log: recover there", card.Address)
 		}
 	}

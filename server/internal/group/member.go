@@ -161,13 +161,14 @@ func (m *Member) resume() {
 		}
 	}
 	m.ledger.markStale(f.log.Summary().Commit)
-	if err := m.startNode(f.identity, f.log, false); err != nil {
+	if err := m.startNode(f, false); err != nil {
 		m.noteFailure(err)
 	}
 }
 
 // startNode makes the log and the identity ready for use, and runs Raft on them.
-func (m *Member) startNode(identity raftlog.Identity, log *raftlog.Log, isNew bool) error {
+func (m *Member) startNode(f files, isNew bool) error {
+	identity, log := f.identity, f.log
 	identity.Boot = m.Dir.Boot()
 	identity.Unsynced = m.Settings().AppendFsync != config.FsyncAlways
 	err := log.Start()
@@ -185,7 +186,7 @@ func (m *Member) startNode(identity raftlog.Identity, log *raftlog.Log, isNew bo
 	m.planner.StartFrom(autosave.Cut{Changes: m.store.Stats().Changes})
 	m.node.Store(n)
 	m.mu.Lock()
-	m.files = files{identity: identity, trusted: true, log: log}
+	m.files = files{identity: identity, trusted: true, log: log, former: f.former}
 	m.failure = nil
 	if isNew {
 		m.nextID = randomID()

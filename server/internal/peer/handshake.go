@@ -67,10 +67,14 @@ type Card struct {
 	// NextID is the ID under which it would join. It is new, and is forgotten when the process ends.
 	NextID uint64
 
-	LoneKeys            int64 // that it holds from its time as a lone server
-	Damaged             bool
-	KnowsLeader         bool
-	LastTerm, LastIndex uint64         // of its log
+	LoneKeys    int64 // that it holds from its time as a lone server
+	Damaged     bool
+	KnowsLeader bool
+
+	// The rest describes its log. LogEpoch is earlier than Group's while a process
+	// that has joined a new founding still holds only the data of the one before.
+	LogEpoch            uint64
+	LastTerm, LastIndex uint64
 	Roster              raftlog.Roster // as far as it knows to be committed
 	Commit              uint64
 }
