@@ -139,8 +139,9 @@ func (u union) addsNothing(totals prefix.Totals) bool {
 }
 
 // measureUnion estimates the items in the union of layers, and works out its error
-// rate. If the union is no fuller than the fullest of them, it gives a rate within
-// the budget, so that a merge which adds nothing is always allowed.
+// rate. Chance can take a small layer past its budget within its capacity. A union that
+// is no fuller than such a layer is given the budget as its rate, so that a merge which
+// adds nothing is allowed. A layer that an earlier merge overfilled counts as it is.
 func measureUnion(layers []layer, budget float64) (count uint64, rate float64) {
 	sh := layers[0].shape
 	var tables [][]uint64
@@ -154,11 +155,17 @@ func measureUnion(layers []layer, budget float64) (count uint64, rate float64) {
 		}
 	}
 	all := unionFill(sh, 1, tables...)
-	if slices.Equal(all.lines, unionFill(sh, 1, fullest.table.Words()).lines) {
-		return fullest.table.Tally, min(all.rate(sh), budget)
+	count = fullest.table.Tally
+	rate = all.rate(sh)
+	addsBits := !slices.Equal(all.lines, unionFill(sh, 1, fullest.table.Words()).lines)
+	switch {
+	case addsBits:
+		estimate := uint64(min(math.Round(all.items(sh)), float64(sum)))
+		count = max(count, estimate)
+	case count <= sh.capacity:
+		rate = min(rate, budget)
 	}
-	estimate := uint64(min(math.Round(all.items(sh)), float64(sum)))
-	return max(estimate, fullest.table.Tally), all.rate(sh)
+	return count, rate
 }
 
 // Merge implements value.Merger, with a plan from PlanMerge.

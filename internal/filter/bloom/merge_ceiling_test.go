@@ -1,0 +1,33 @@
+package bloom
+
+import (
+	"testing"
+
+	"winnow/internal/slab"
+)
+
+// A union with an overflow may fill a layer past that layer's own budget. Later merges
+// must count the layer as it is, or they would give the same part of the rate away twice.
+func TestALayerThatAMergeOverfilledLeavesLessRoomToLaterMerges(t *testing.T) {
+	s := Settings{Capacity: 2000, Error: 0.01, Expansion: 2}
+	dest := reserved(t, s, 0, s.Capacity+50)
+	items := s.Capacity + 50
+	for dest.ErrorNow(nil) < 0.9*s.Error {
+		if err := mergeAll(dest, slab.NewPool(0), reserved(t, s, items, items+10)); err != nil {
+			t.Fatal(err)
+		}
+		items += 10
+	}
+	const part = 4000
+	for mergeAll(dest, slab.NewPool(0), unreserved(t, s, items, items+part)) == nil {
+		items += part
+	}
+	if err := mergeAll(dest, slab.NewPool(0), cloneOf(t, dest)); err != nil {
+		t.Errorf("a merge that adds nothing: %v", err)
+	}
+	growTo(t, dest, items, items+20_000)
+	requireItems(t, dest, items+20_000)
+	if rate := dest.ErrorNow(nil); rate > s.Error {
+		t.Errorf("the rate is %g", rate)
+	}
+}
