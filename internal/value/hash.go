@@ -4,6 +4,8 @@ import (
 	"math/bits"
 
 	"github.com/cespare/xxhash/v2"
+
+	"winnow/internal/value/avx512"
 )
 
 // Hash returns the xxHash64 of an item. Like Mix, it is part of the file format.
@@ -16,6 +18,18 @@ func Hash(item []byte, seed uint64) uint64 {
 
 // HashAll fills hashes from the first items.
 func HashAll(hashes []uint64, items [][]byte, seed uint64) {
+	for ; avx512.Available && len(hashes) >= avx512.Lanes; items = items[avx512.Lanes:] {
+		if done := avx512.Hash((*[avx512.Lanes]uint64)(hashes), (*[avx512.Lanes][]byte)(items), seed); !done {
+			hashEach(hashes[:avx512.Lanes], items, seed)
+		}
+		hashes = hashes[avx512.Lanes:]
+	}
+	if len(hashes) > 0 {
+		hashEach(hashes, items, seed)
+	}
+}
+
+func hashEach(hashes []uint64, items [][]byte, seed uint64) {
 	items = items[:len(hashes)]
 	if seed != 0 {
 		for i, item := range items {
