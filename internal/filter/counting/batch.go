@@ -52,14 +52,19 @@ func markOthers(newest, staged *layer, hashes, hits []uint64) {
 
 // Contains implements filter.Filter.
 func (f *cuckoo) Contains(items [][]byte, found []bool, _ filter.Clock) {
-	if f.newest.listed {
+	switch {
+	case f.newest.listed:
 		f.containsListed(items, found)
-		return
-	}
-	if len(items) == 1 {
+	case len(items) == 1:
 		found[0] = f.has(value.Hash(items[0], f.seed))
-		return
+	case len(items) >= minVectorItems && f.newest.suitsVectors():
+		f.containsByVectors(items, found)
+	default:
+		f.containsPortable(items, found)
 	}
+}
+
+func (f *cuckoo) containsPortable(items [][]byte, found []bool) {
 	var b batch
 	for len(items) > 0 {
 		n := min(group, len(items))
