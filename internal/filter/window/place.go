@@ -1,6 +1,7 @@
 package window
 
 import (
+	"encoding/binary"
 	"math/bits"
 
 	"winnow/internal/slab"
@@ -87,11 +88,46 @@ func (t *table) clearExpired(block, page, now uint64) {
 		for i := from; i < to; i += lineWords {
 			slab.Prefetch(&t.slab.Words()[i])
 		}
+		if t.width <= maxInOneLoad && !t.slab.Watched() {
+			t.clearWholeBuckets(t.start(block, first), t.start(block, end), ticksPassed(stamp, now), now)
+			break
+		}
 		for bucket := first; bucket < end; bucket += 2 {
 			t.clearPair(&spot{block: block, a: bucket, b: bucket + 1}, now)
 		}
 	}
 	t.slab.Set(stampAt(block, first), now)
+}
+
+// clearWholeBuckets is clearPair for the buckets between two bits of one page, for which
+// that many ticks have passed. It rewrites all fingerprints, since the processor could not
+// predict which have expired. So it does not suit a snapshot, which notes each word that is written.
+func (t *table) clearWholeBuckets(from, to, passed, now uint64) {
+	var masks [allSlots + 1]uint64 // the fingerprints' bits, for each slotSet of a bucket
+	for slots := slotSet(1); slots <= allSlots; slots++ {
+		masks[slots] = masks[slots&(slots-1)] | t.fingerprints()<<(slots.first()*uint64(t.width)%64)
+	}
+	// The counts follow the last bucket, so there are always two more words.
+	data := slab.AsBytes(t.slab.Writable(int(from/64), int(to/64)+2))
+	var expired [pageBuckets / 2]uint8
+	pairs := expired[:(to-from)/(2*t.bucketSize)]
+	// All loads of ticks come first, because a load that overlaps a recent store has to wait for it.
+	for i := range pairs {
+		a := 2 * uint64(i) * t.bucketSize
+		pairs[i] = uint8(expiredAmong(load(data, a), load(data, a+t.bucketSize), passed|passed<<32, now))
+	}
+	for i, slots := range pairs {
+		clearBits(data, 2*uint64(i)*t.bucketSize+ticksBits, masks[slotSet(slots)&allSlots])
+	}
+	for i, slots := range pairs {
+		clearBits(data, (2*uint64(i)+1)*t.bucketSize+ticksBits, masks[slots>>bucketSlots])
+	}
+}
+
+// clearBits turns off the ones of mask, counted from a bit. They must lie within the eight bytes from there.
+func clearBits(table []byte, bit, mask uint64) {
+	word := table[bit/8 : bit/8+8]
+	binary.LittleEndian.PutUint64(word, binary.LittleEndian.Uint64(word)&^(mask<<(bit%8)))
 }
 
 // clearPair frees the slots of the expired entries in two buckets.
@@ -110,14 +146,16 @@ func (t *table) prefetchMoves(spots []spot, now uint64) {
 		return
 	}
 	var wanted [2 * group * bucketSlots]int
+	data := t.slab.Bytes()
 	n := 0
 	for i := range spots {
 		s := &spots[i]
 		if live, free := t.survey(s, now); live|free != 0 {
 			continue
 		}
+		bit := t.start(s.block, s.a) + ticksBits
 		for j := range uint64(bucketSlots) {
-			other := t.otherBucket(s.a, t.fingerprintAt(slot{s.block, s.a, j}))
+			other := t.otherBucket(s.a, load(data, bit+j*uint64(t.width))&t.fingerprints())
 			wanted[n], wanted[n+1] = t.ends(s.block, other)
 			n += 2
 		}
@@ -146,14 +184,17 @@ func (t *table) searchFar(s *spot, now uint64) bool {
 // search goes breadth first (Li, Andersen, Kaminsky and Freedman, 2014). The
 // path that it finds is a shortest one, so no bucket is on it twice.
 func (t *table) search(s *spot, steps []step, now uint64) bool {
+	data := t.slab.Bytes()
 	steps[0], steps[1] = step(s.a), step(s.b)
 	for next := 2; next < len(steps); next += 2 { // two steps at a time, as many as one survey takes
 		parent := uint64(steps[(next-2)/bucketSlots])
 		j := uint64(next-2) % bucketSlots
+		bit := t.start(s.block, parent) + ticksBits + j*uint64(t.width)
 		pair := spot{
 			block: s.block,
-			a:     t.otherBucket(parent, t.fingerprintAt(slot{s.block, parent, j})),
-			b:     t.otherBucket(parent, t.fingerprintAt(slot{s.block, parent, j + 1})),
+			a:     t.otherBucket(parent, load(data, bit)&t.fingerprints()),
+			b:     t.otherBucket(parent, load(data, bit+uint64(t.width))&t.fingerprints()),
+			fp:    s.fp,
 		}
 		steps[next], steps[next+1] = step(pair.a), step(pair.b)
 		if _, free := t.survey(&pair, now); free != 0 {

@@ -108,10 +108,13 @@ type lanes struct {
 	count      uint64 // of fingerprints in a load
 }
 
+// maxInOneLoad is the widest fingerprint of which one load gives a bucket's four.
+const maxInOneLoad = 16
+
 var lanesOf = func() (byWidth [64]lanes) {
 	for width := uint64(minWidth); width <= maxWidth; width++ {
 		n := lanes{count: 1}
-		if width <= 16 { // a bucket starts at a multiple of 4 bits, and of 8 if the width is even
+		if width <= maxInOneLoad { // a bucket starts at a multiple of 4 bits, and of 8 if the width is even
 			n.count = 4
 		} else if width <= 29 {
 			n.count = 2
@@ -132,6 +135,9 @@ func (n *lanes) zeros(x uint64) slotSet {
 	rest := n.tops - n.ones
 	return slotSet(n.tops &^ (x&rest + rest | x) * n.gather >> 60)
 }
+
+// anyZero reports whether a lane of x or y is zero.
+func (n *lanes) anyZero(x, y uint64) bool { return ((x-n.ones)&^x|(y-n.ones)&^y)&n.tops != 0 }
 
 // scan returns the slots of a spot that hold its fingerprint, live or not, and those that are empty.
 func (t *table) scan(s *spot) (equal, empty slotSet) {
@@ -158,39 +164,64 @@ func ticksPassed(then, now uint64) uint64 { return min(now-min(then, now), tickV
 func stampAt(block, bucket uint64) int { return int(block + bucket/pageBuckets) }
 
 // expiredSlots returns the slots of a spot whose entries have expired. Empty ones may be among them.
-//
-// It compares all eight ticks at once, each in a byte of its own, with bucket a
-// in the low half of the word and bucket b in the high half.
 func (t *table) expiredSlots(s *spot, now uint64) slotSet {
+	data := t.slab.Bytes()
+	ticksA, ticksB := load(data, t.start(s.block, s.a)), load(data, t.start(s.block, s.b))
+	return expiredAmong(ticksA, ticksB, t.passed(s.block, s.a, now)|t.passed(s.block, s.b, now)<<32, now)
+}
+
+// passed is ticksPassed for the stamp of a bucket's page.
+func (t *table) passed(block, bucket, now uint64) uint64 {
+	return ticksPassed(t.slab.Words()[stampAt(block, bucket)], now)
+}
+
+// expiredAmong is expiredSlots for two buckets that start with those bits. It compares
+// all eight ticks at once, each in a byte of its own, with bucket a in the low half of
+// the word and bucket b in the high half. The halves of passed are ticksPassed for each.
+//
+// It numbers the ticks from the oldest that is live now. The expired ones then wrap round
+// to the highest numbers, one for each tick that has passed, and adding passed makes them carry.
+func expiredAmong(a, b, passed, now uint64) slotSet {
 	const (
+		eachByte   = 0x0101010101010101
 		eachOfHalf = 0x01010101
-		nibbles    = 0x0f0f0f0f0f0f0f0f
-		carries    = 0x1010101010101010
+		nibbles    = 0x0f * eachByte
 		// A half has its slots in the order 0, 2, 1, 3. A product with this has the
 		// lowest bit of each byte in the top byte, in the order of a slotSet.
 		gather = 1<<56 | 1<<(58-8) | 1<<(57-16) | 1<<(59-24) | 1<<(60-32) | 1<<(62-40) | 1<<(61-48) | 1<<(63-56)
 	)
-	words, data := t.slab.Words(), t.slab.Bytes()
-	stampA, stampB := words[stampAt(s.block, s.a)], words[stampAt(s.block, s.b)]
-	if stampA == now && stampB == now {
-		return 0
-	}
-	ticks := load(data, t.start(s.block, s.a))&0xffff | load(data, t.start(s.block, s.b))&0xffff<<32
-	ticks = (ticks | ticks<<12) & nibbles
-	// Number each tick from the oldest that its page can hold.
-	toOldest := (ticksPerWindow-stampA)%tickValues | (ticksPerWindow-stampB)%tickValues<<32
-	ticks = (ticks + toOldest*eachOfHalf) & nibbles
-	// A tick is live if adding the number of those that have not expired carries out of its nibble.
-	remaining := (tickValues - ticksPassed(stampA, now)) | (tickValues-ticksPassed(stampB, now))<<32
-	expired := carries &^ (ticks + remaining*eachOfHalf)
-	return slotSet(expired >> tickBits * gather >> 56)
+	ticks := a&0xffff | b&0xffff<<32
+	ticks = ((ticks|ticks<<12)&nibbles + (ticksPerWindow-now)%tickValues*eachByte) & nibbles
+	return slotSet((ticks + passed*eachOfHalf) >> tickBits & eachByte * gather >> 56)
+}
+
+// loadBucket returns the bits from the start of a bucket, and those from its first fingerprint.
+func loadBucket(table []byte, start uint64) (ticks, fingerprints uint64) {
+	i := start / 8
+	bucket := table[i : i+10 : i+10]
+	return uint64(binary.LittleEndian.Uint32(bucket) >> (start % 8)), binary.LittleEndian.Uint64(bucket[ticksBits/8:]) >> (start % 8)
 }
 
 // survey returns the slots of a spot that hold a live entry for it, and those that an add may take.
+// An add calls it three times on average, so for the usual widths it does its work without a call.
 func (t *table) survey(s *spot, now uint64) (live, free slotSet) {
-	equal, empty := t.scan(s)
-	expired := t.expiredSlots(s, now)
-	return equal &^ expired, empty | expired
+	if t.width > maxInOneLoad {
+		equal, empty := t.scan(s)
+		expired := t.expiredSlots(s, now)
+		return equal &^ expired, empty | expired
+	}
+	passed := t.passed(s.block, s.a, now) | t.passed(s.block, s.b, now)<<32
+	data := t.slab.Bytes()
+	ticksA, a := loadBucket(data, t.start(s.block, s.a))
+	ticksB, b := loadBucket(data, t.start(s.block, s.b))
+	expired := expiredAmong(ticksA, ticksB, passed, now)
+	n := &lanesOf[t.width&63]
+	free = expired | n.zeros(a) | n.zeros(b)<<bucketSlots
+	want := s.fp * n.ones
+	if !n.anyZero(a^want, b^want) {
+		return 0, free
+	}
+	return (n.zeros(a^want) | n.zeros(b^want)<<bucketSlots) &^ expired, free
 }
 
 // has reports whether a spot has a live entry. It reads the stamps only if a fingerprint matches.
