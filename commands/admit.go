@@ -42,6 +42,8 @@ func (c *Runner) admitCommand(cmd *command) error {
 		return errLoading
 	case c.session.multi != nil && cmd.is(notInMulti):
 		return errNoMulti
+	case c.session.subscriber != nil && !c.session.v3:
+		return admitWhileSubscribed(cmd)
 	case cmd.is(writes):
 		if err := host.WriteError(); err != nil {
 			return refuseWrite(cmd, err)

@@ -137,12 +137,16 @@ const maxNameLength = 32
 func newCatalog() *catalog {
 	t := &catalog{byName: map[string]*command{}}
 	for _, f := range families() {
-		for i := range f.commands {
-			t.top = append(t.top, &f.commands[i])
-			t.add(&f.commands[i], f.group)
-		}
+		t.addFamily(f)
 	}
 	return t
+}
+
+func (t *catalog) addFamily(f family) {
+	for i := range f.commands {
+		t.top = append(t.top, &f.commands[i])
+		t.add(&f.commands[i], f.group)
+	}
 }
 
 func (t *catalog) add(cmd *command, group string) {

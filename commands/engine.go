@@ -85,6 +85,9 @@ func NewEngine(s *store.Store, host Host) *Engine {
 		sessions: map[uint64]*Session{},
 	}
 	e.group, _ = host.(replication.Group)
+	if e.group != nil {
+		e.catalog.addFamily(sentinelFamily())
+	}
 	e.tracker = tracking.New(e.trackerLimit)
 	e.dumps.Limit = e.dumpsLimit
 	s.SetObserver(observer{e})

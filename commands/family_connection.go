@@ -35,13 +35,15 @@ func connectionFamily() family {
 }
 
 func ping(c *Runner, args [][]byte) error {
-	switch len(args) {
-	case 1:
-		c.out.Status("PONG")
-	case 2:
-		c.out.Bulk(args[1])
-	default:
+	switch {
+	case len(args) > 2:
 		return errArity
+	case c.session.subscriber != nil && !c.session.v3:
+		pingWhileSubscribed(c, args)
+	case len(args) == 1:
+		c.out.Status("PONG")
+	default:
+		c.out.Bulk(args[1])
 	}
 	return nil
 }
@@ -61,7 +63,11 @@ func selectDB(c *Runner, args [][]byte) error {
 }
 
 func reset(c *Runner, _ [][]byte) error {
+	wasSubscribed := c.session.subscriber != nil
 	c.session.reset()
+	if wasSubscribed {
+		c.writeQueuedMessages()
+	}
 	c.out.V3 = false
 	c.out.Status("RESET")
 	return nil
@@ -162,6 +168,10 @@ func hello(c *Runner, args [][]byte) error {
 	s.name = g.name.or(s.name)
 	s.v3 = g.v3
 	c.out.V3 = g.v3
+	if s.subscriber != nil {
+		s.subscriber.SetV3(g.v3)
+		c.writeQueuedMessages()
+	}
 	writeHello(&c.out, s)
 	return nil
 }

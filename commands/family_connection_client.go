@@ -1,6 +1,7 @@
 package commands
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -110,17 +111,17 @@ func (s *Session) describe(now time.Duration) string {
 	if v.last != nil {
 		last = v.last.name
 	}
-	flags := strings.Join(setNames(named{"x", v.queued >= 0}, named{"t", v.tracked}, named{"N", v.queued < 0 && !v.tracked}), "")
+	flags := cmp.Or(strings.Join(setNames(named{"P", v.isSubscribed()}, named{"x", v.queued >= 0}, named{"t", v.tracked}), ""), "N")
 	redirect := -1
 	if v.tracked {
 		redirect = 0
 	}
 	remote, local := s.conn.Addrs()
 	in, out := s.conn.Buffered()
-	return fmt.Sprintf("id=%d addr=%s laddr=%s name=%s age=%d idle=%d flags=%s db=%d sub=0 psub=0 ssub=0 multi=%d watch=%d "+
+	return fmt.Sprintf("id=%d addr=%s laddr=%s name=%s age=%d idle=%d flags=%s db=%d sub=%d psub=%d ssub=0 multi=%d watch=%d "+
 		"qbuf=%d omem=%d tot-mem=%d cmd=%s user=default redir=%d resp=%d lib-name=%s lib-ver=%s\n",
-		s.id, remote, local, v.name, max(now-s.opened, 0)/time.Second, max(now-v.lastAt, 0)/time.Second, flags, v.db, v.queued, v.watched,
-		in, out, in+out, last, redirect, protocol(v.v3), v.libName, v.libVersion)
+		s.id, remote, local, v.name, max(now-s.opened, 0)/time.Second, max(now-v.lastAt, 0)/time.Second, flags, v.db, v.channels, v.patterns,
+		v.queued, v.watched, in, out, in+out, last, redirect, protocol(v.v3), v.libName, v.libVersion)
 }
 
 // A clientFilter picks connections.
@@ -166,7 +167,12 @@ func typeFilter(name []byte) (clientFilter, error) {
 	if !slices.ContainsFunc([]string{"normal", "master", "replica", "slave", "pubsub"}, func(t string) bool { return is(name, t) }) {
 		return nil, fmt.Errorf("Unknown client type '%s'", clip(name))
 	}
-	return func(*Session) bool { return is(name, "normal") }, nil
+	return func(s *Session) bool {
+		if s.view().isSubscribed() {
+			return is(name, "pubsub")
+		}
+		return is(name, "normal")
+	}, nil
 }
 
 // maxKillArgs lets each filter be given once.

@@ -23,6 +23,8 @@ func groupFamily() family {
 				summary: "Founds the group anew on this member alone, after a majority is gone for good. Writes may be lost."},
 		}),
 		{name: "role", arity: 1, flags: aboutServer | duringLoad, run: role, summary: "Answers master on a leader or a lone server, and slave on other members."},
+		{name: "wait", arity: 3, run: waitForCopies, syntax: "numreplicas timeout",
+			summary: "Waits until that many members besides the leader have every acknowledged write, and tells how many do."},
 		{name: "failover", arity: -1, flags: operator, run: failover, syntax: "[TO host port] [TIMEOUT milliseconds] [ABORT]",
 			summary: "Hands over as GROUP HANDOVER does. With TIMEOUT it waits that long for a successor to be ready."},
 	}}

@@ -27,6 +27,8 @@ type routing struct {
 	watchedAtLeader bool
 	// forwardedExec is a transaction that changes the session, if one was forwarded by the last run.
 	forwardedExec *transaction
+	// copies is the answer to the WAIT that is about to run.
+	copies int
 }
 
 // A disposal is what route has done with a command.
@@ -57,6 +59,8 @@ func (c *Runner) route(cmd *command, args [][]byte, request []byte, refusal erro
 		return c.routeLocal(cmd)
 	case cmd.name == "client|tracking" && slices.ContainsFunc(args[2:], func(arg []byte) bool { return is(arg, "BCAST") }):
 		return c.routeBroadcast(cmd, args, request)
+	case cmd.name == "wait":
+		return c.routeWait(args, request)
 	case !cmd.onKeys():
 		return c.routeLocal(cmd)
 	}

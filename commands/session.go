@@ -8,6 +8,7 @@ import (
 	"winnow/commands/internal/watch"
 	"winnow/internal/replication"
 	"winnow/internal/resp"
+	"winnow/internal/sentinel"
 )
 
 // guestMaxReplies is how much a client that has not authenticated may leave unread.
@@ -30,6 +31,8 @@ type Session struct {
 	clientView
 	routing
 
+	subscriber *sentinel.Subscriber // nil unless it has a subscription
+
 	mu        sync.Mutex // guards published
 	published clientView // as of the end of the last run
 }
@@ -40,6 +43,7 @@ type clientView struct {
 	db                        int
 	v3, tracked               bool
 	queued, watched           int // queued is -1 outside MULTI
+	channels, patterns        int // that it has subscribed to
 	last                      *command
 	lastAt                    time.Duration
 }
@@ -76,6 +80,7 @@ func (s *Session) unlist() bool {
 func (s *Session) reset() {
 	s.endTransaction()
 	s.stopTracking()
+	s.endSubscriptions()
 	s.name = ""
 	s.db = 0
 	s.v3 = false
@@ -93,12 +98,16 @@ func (s *Session) MaxReplies() int64 {
 	return resp.MaxReplies
 }
 
-// Held returns the bytes that the session holds for the client's transaction.
+// Held returns the bytes that the session holds for the client's transaction and subscriptions.
 func (s *Session) Held() int64 {
-	if s.multi == nil {
-		return s.watch.Bytes()
+	held := s.watch.Bytes()
+	if s.multi != nil {
+		held += s.multi.bytes()
 	}
-	return s.watch.Bytes() + s.multi.bytes()
+	if s.subscriber != nil {
+		held += s.subscriber.Bytes()
+	}
+	return held
 }
 
 // publish copies the state that other clients can list to where they may read it.

@@ -80,14 +80,20 @@ func startScraped(t *testing.T, flags ...string) (_ *instance, target string) {
 }
 
 func dashboardQueries(t *testing.T, target string) (queries []string) {
-	var dashboard struct {
-		Panels []struct{ Targets []struct{ Expr string } }
+	type panel struct {
+		Targets []struct{ Expr string }
+		Panels  []panel // of the dashboard, or of a row
 	}
+	var dashboard panel
 	text := strings.NewReplacer("$instance", target, "$__rate_interval", "1m").Replace(deployedFile(t, "grafana/dashboards/winnow.json"))
 	if err := json.Unmarshal([]byte(text), &dashboard); err != nil {
 		t.Fatal(err)
 	}
-	for _, panel := range dashboard.Panels {
+	panels := dashboard.Panels
+	for _, row := range dashboard.Panels {
+		panels = append(panels, row.Panels...)
+	}
+	for _, panel := range panels {
 		for _, target := range panel.Targets {
 			queries = append(queries, target.Expr)
 		}
@@ -105,8 +111,9 @@ func TestPrometheusRulesAndDashboard(t *testing.T) {
 	troubled, troubledTarget := startScraped(t, "--maxmemory", "1mb", "--maxmemory-clients", "1mb",
 		"--tls-port", freePort(t), "--tls-cert-file", certFile, "--tls-key-file", keyFile)
 	killed, killedTarget := startScraped(t)
-	p := startPrometheus(t, healthyTarget, troubledTarget, killedTarget)
-	p.await("count(winnow_build_info) == 3") // so that what follows is seen as an increase
+	leaderTarget, waitingTarget := startTroubledGroup(t)
+	p := startPrometheus(t, healthyTarget, troubledTarget, killedTarget, leaderTarget, waitingTarget)
+	p.await("count(winnow_build_info) == 5") // so that what follows is seen as an increase
 
 	c := healthy.Dial(2)
 	c.Expect(":1", "BF.ADD", "k", "a")
@@ -117,6 +124,9 @@ func TestPrometheusRulesAndDashboard(t *testing.T) {
 		if strings.Contains(query, "winnow_commands_total") { // a rate needs a scrape on each side of a command
 			p.await(`winnow_commands_total{command="bf.exists"}`)
 			c.Expect(":1", "BF.EXISTS", "k", "a")
+		}
+		if strings.Contains(query, "winnow_group_") {
+			query = strings.ReplaceAll(query, healthyTarget, leaderTarget)
 		}
 		p.await(query)
 	}

@@ -23,6 +23,9 @@ func (s *Server) collect(ch chan<- prometheus.Metric) {
 	s.clientMetrics(w)
 	s.keyspaceMetrics(w)
 	s.persistenceMetrics(w)
+	if s.member != nil {
+		groupMetrics(w, s.member.GroupStatus())
+	}
 	if c := s.monitor.filters.Load(); c != nil {
 		c.metrics(w)
 	}

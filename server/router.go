@@ -53,6 +53,7 @@ type router struct {
 
 	upstream     *upstream // nil until a command is forwarded
 	lastWasArray bool
+	wait         *copiesWait // nil unless a WAIT is under way here
 }
 
 // A routedConn is the commands.Conn of a member's client.
@@ -127,7 +128,7 @@ func (r *router) EndRun(position uint64, pinned bool) {
 
 // suspends reports whether the connection is suspended after a run with that outcome.
 func (r *router) suspends(o commands.Outcome) bool {
-	r.suspended = r.held || !r.batch.empty() || o.More && !r.ticket.Ready()
+	r.suspended = r.held || r.waitsForCopies() || !r.batch.empty() || o.More && !r.ticket.Ready()
 	return r.suspended
 }
 
@@ -163,6 +164,8 @@ func (r *router) proceed() {
 	case !r.batch.empty():
 		r.relay()
 		r.unpinIfDue()
+	case r.waitsForCopies():
+		r.awaitCopies()
 	case r.held:
 		r.awaitRoute()
 	}

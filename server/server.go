@@ -18,6 +18,7 @@ import (
 
 	"winnow/commands"
 	"winnow/internal/config"
+	"winnow/internal/sentinel"
 	"winnow/internal/version"
 	"winnow/internal/vfs"
 	"winnow/persistence"
@@ -59,6 +60,7 @@ type Server struct {
 	keeper     *persistence.Keeper
 	member     *group.Member
 	groupClock *group.Clock // nil on a lone server
+	events     sentinel.Hub
 
 	listeners    []listener
 	certificates atomic.Pointer[certificates] // nil unless tls-port is set
@@ -138,6 +140,7 @@ func (s *Server) serve() error {
 	}
 	if s.member != nil {
 		s.background.Go(s.closePinnedClients)
+		s.background.Go(s.publishEvents)
 	}
 	s.logger.Info().Str("version", version.String()).Strs("listen", s.addresses()).Str("dir", s.config.Load().Dir).
 		Int64("keys", s.store.Stats().KeyCount()).Stringer("took", time.Since(s.started).Round(time.Millisecond)).Msg("ready to accept connections")

@@ -30,6 +30,8 @@ type forwardBatch struct {
 	settings replication.Settings
 	requests []byte
 	commands []forwardedCommand
+	// gone, if a command may wait without end, reports whether to give up.
+	gone func() bool
 }
 
 type forwardedCommand struct {
@@ -54,6 +56,7 @@ func (b *forwardBatch) reset() {
 	}
 	b.requests = b.requests[:0]
 	b.commands = b.commands[:0]
+	b.gone = nil
 }
 
 // An upstream is a follower's connection to the leader, for one client.
@@ -168,6 +171,9 @@ func (up *upstream) exchange(b *forwardBatch, commands []forwardedCommand) *exch
 	}
 	if err == nil {
 		_, _ = up.nc.Write(b.requests[commands[0].start:]) // the reader meets the same failure, after any replies
+	}
+	if b.gone != nil {
+		up.abortWhenGone(x, b.gone)
 	}
 	select {
 	case <-x.done:

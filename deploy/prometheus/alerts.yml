@@ -76,3 +76,30 @@ groups:
         annotations:
           summary: "{{ $value }} filters on {{ $labels.instance }} have grown to 8 layers or more."
           description: They would be smaller and faster if built again. A new standard filter needs no capacity; reserve a counting filter at its real size, and a window filter for the items in one window. winnow's log names the worst.
+
+      - alert: WinnowGroupNoLeader
+        expr: winnow_group_has_leader == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "winnow on {{ $labels.instance }} knows of no leader, and refuses commands on keys."
+          description: It is cut off, or a majority of its group is down. winnow group status tells which.
+
+      - alert: WinnowGroupMemberDown
+        expr: winnow_group_member_up == 0 and on (job, instance) winnow_group_is_leader == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The leader on {{ $labels.instance }} does not hear from the member {{ $labels.member }}."
+          description: The group serves while a majority is up. Start the member again, or replace it.
+
+      # A member is behind when it lacks more entries than the group has committed in the last minute.
+      - alert: WinnowGroupMemberBehind
+        expr: >-
+          winnow_group_member_lag_entries > on (job, instance) group_left () delta(winnow_group_commit_index[1m])
+          and on (job, instance) winnow_group_is_leader == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The member {{ $labels.member }} is over a minute behind the leader on {{ $labels.instance }}."
+          description: It cannot take over until it has caught up. If it is up, look at its log, its disk and its network.
