@@ -5,12 +5,12 @@ import "winnow/internal/vfs"
 // This file decides whether a command may run. It is the only place that does,
 // and every way of running a command comes through it before any lock is taken:
 //
-//   - A single command is checked by admit.
-//   - A batch, or a run of repeats, has one name and one key. What admit says
-//     of its first command therefore holds for the rest.
-//   - A spread batch has one name and many keys. Its first command is checked by
-//     admit, and each further key by admitKey. The batch ends before a key that
-//     is refused, so that the command comes to admit by itself and is answered in turn.
+//   - A single command, or the first of a batch, is checked by admit.
+//   - Each further command of a batch is checked by mayJoin, which asks admit. The
+//     batch ends before one that is refused, so that it comes to admit again by
+//     itself and is answered in turn.
+//   - Only commands that repeat the name and the key of the one before, and differ
+//     in an item, are not checked again. So no rule may depend on an item.
 //   - A queued command is checked by admit when it is queued, and by
 //     admitTransaction when EXEC arrives, since the answer may have changed.
 //
@@ -30,6 +30,22 @@ func (c *Runner) admit(cmd *command, args [][]byte) error {
 		return nil
 	}
 	return c.admitKeys(cmd, args)
+}
+
+// mayJoin reports whether a command may join the batch that is being gathered.
+func (c *Runner) mayJoin(cmd *command, args [][]byte) bool {
+	if c.admit(cmd, args) != nil {
+		return false
+	}
+	if c.session.router == nil {
+		return true
+	}
+	// The batch's first command runs here, so none of this run is forwarded.
+	if c.route(cmd, args, nil, nil) != runsHere {
+		c.endsRun = true
+		return false
+	}
+	return true
 }
 
 // admitCommand applies the rules that do not depend on the arguments.
@@ -84,21 +100,16 @@ func (c *Runner) admitKey(cmd *command, key []byte) error {
 
 // admitTransaction returns why one of the queued commands may no longer run, or nil.
 func (c *Runner) admitTransaction(t *transaction) error {
-	var previous *command
-	for _, cmd := range t.commands {
-		if cmd == previous {
-			continue
-		}
+	for _, cmd := range t.kinds {
 		if err := c.admitCommand(cmd); err != nil {
 			return err
 		}
-		previous = cmd
 	}
 	if c.engine.keyRules == nil {
 		return nil // there is no need to parse the queue twice
 	}
-	for i, args := range t.queue.All() {
-		if err := c.admitKeys(t.commands[i], args); err != nil {
+	for args := range t.queue.All() {
+		if err := c.admitKeys(c.resolveQueued(args), args); err != nil {
 			return err
 		}
 	}

@@ -8,122 +8,150 @@ import (
 	"winnow/internal/value"
 )
 
+// This file runs the commands of a pipeline or of a transaction together.
+//
+// A batch is consecutive quick commands of one key each, whatever their names and
+// keys. They run in order, as one transaction of the store. So they share one hold
+// of each lock, one reading of each clock and one append to the journal, and their
+// cache misses overlap (store.Tx.EachKey). No quick command changes the session, so
+// it does no harm that all are parsed, admitted and routed before the first runs.
+//
+// A batch is made of steps. A step is one command, except that consecutive commands
+// "name key item" with one name and key make one step, "name key item item ...".
+// Its handler looks the key up once, probes for the items together and logs one record.
+
 const (
-	// maxBatch is how many consecutive commands on one key share a hold of its lock.
-	maxBatch = 1024
-	// maxSpread is how many on different keys are looked up together.
-	maxSpread = 64
+	// maxSteps is how many keys are looked up together.
+	maxSteps = 64
+	// maxBatchArgs ends a batch, which bounds how long it holds its locks.
+	maxBatchArgs = 2048
+	// maxItemsAhead is the most items of a step that are prefetched with its key.
+	// A filter overlaps the cache misses of more than that by itself.
+	maxItemsAhead = 4
 )
 
-// executeBatch runs the command that ends at in[size], which is "name key item",
-// with those after it that are spelt the same. It returns the size of them all.
-// Finding them costs a comparison of bytes, not a parse and a lookup.
-func (c *Runner) executeBatch(cmd *command, in []byte, size int) int {
-	key, item := c.args[1], c.args[2]
-	c.keys = append(c.keys[:0], key)
-	c.items = append(c.items[:0], item)
-	if in[0] == '*' && c.session.tracking == nil && size < len(in) {
-		itemAt := bulkStart(in, size, item)
-		size = c.gatherItems(in, size, in[:itemAt])
-		if len(c.items) == 1 {
-			size = c.gatherKeys(cmd, in, size, in[:bulkStart(in, itemAt, key)])
-		}
-	}
-	if len(c.keys) == 1 {
-		c.execute(cmd, c.args)
-	} else {
-		c.executeSpread(cmd)
-	}
-	return size
+// A step is a part of a batch.
+type step struct {
+	cmd      *command
+	from, to int // its arguments in Runner.args
+	end      int // where its last command ends in the input
 }
 
-// bulkStart returns where the bulk string that ends at in[end] begins.
-func bulkStart(in []byte, end int, arg []byte) int {
-	return bytes.LastIndexByte(in[:end-len(arg)-2], '$')
+// calls returns how many commands the step stands for.
+func (s *step) calls() int {
+	if s.cmd.each != nil {
+		return s.to - s.from - 2
+	}
+	return 1
+}
+
+func (c *Runner) argsOf(s *step) [][]byte { return c.args[s.from:s.to:s.to] }
+
+// fitsBatch reports whether a command with that many arguments may be part of a batch.
+func (cmd *command) fitsBatch(args int) bool {
+	return cmd.is(quick) && (cmd.keys == oneKey || args == 2)
+}
+
+// gather fills c.steps. The first command is in c.args, and is in[:size].
+// Each further one must be admitted, and must run here, unless it is part of EXEC.
+func (c *Runner) gather(cmd *command, in []byte, size int) {
+	c.steps = append(c.steps[:0], step{cmd: cmd, to: len(c.args), end: size})
+	if !cmd.fitsBatch(len(c.args)) || in[0] != '*' {
+		return
+	}
+	if c.session.caching && c.session.multi == nil {
+		return // CLIENT CACHING is for the first command alone
+	}
+	for size < len(in) && len(c.steps) < maxSteps && len(c.args) < maxBatchArgs {
+		from := len(c.args)
+		all, length := resp.AppendShort(c.args, in[size:])
+		if length == 0 {
+			return
+		}
+		args := all[from:]
+		cmd := c.names.find(c.engine.catalog, args[0])
+		if cmd == nil || !cmd.accepts(len(args)) || !cmd.fitsBatch(len(args)) || !c.inExec && !c.mayJoin(cmd, args) {
+			return
+		}
+		last := &c.steps[len(c.steps)-1]
+		if cmd == last.cmd && cmd.each != nil && bytes.Equal(args[1], all[last.from+1]) {
+			head := in[size : size+length-resp.ShortBulkSize(args[2])]
+			c.args = append(all[:from], args[2])
+			size = c.gatherItems(in, size+length, head)
+			last.to = len(c.args)
+			last.end = size
+			continue
+		}
+		c.args = all
+		size += length
+		c.steps = append(c.steps, step{cmd: cmd, from: from, to: len(all), end: size})
+	}
 }
 
 // gatherItems appends the items of the commands from in[size] on that begin with
-// prefix, which runs to the end of the key. It returns where they end.
-func (c *Runner) gatherItems(in []byte, size int, prefix []byte) int {
-	items := c.items
-	for len(items) < maxBatch && bytes.HasPrefix(in[size:], prefix) {
-		item, next := resp.ShortBulk(in, size+len(prefix))
+// head, which runs to the end of the key. It returns where they end. Finding
+// them costs a comparison of bytes, not a parse and a lookup.
+func (c *Runner) gatherItems(in []byte, size int, head []byte) int {
+	args := c.args
+	for len(args) < maxBatchArgs && bytes.HasPrefix(in[size:], head) {
+		item, next := resp.ShortBulk(in, size+len(head))
 		if next == 0 {
 			break
 		}
-		items = append(items, item)
+		args = append(args, item)
 		size = next
 	}
-	c.items = items
+	c.args = args
 	return size
 }
 
-// gatherKeys appends the keys and items of the commands from in[size] on that
-// begin with prefix, which runs to the end of the name. It returns where they end.
-// It stops at a key that is refused, and where a run on one key begins, since
-// that is faster as a batch of its own.
-func (c *Runner) gatherKeys(cmd *command, in []byte, size int, prefix []byte) int {
-	for len(c.keys) < maxSpread && bytes.HasPrefix(in[size:], prefix) {
-		key, next := resp.ShortBulk(in, size+len(prefix))
-		if next == 0 || bytes.Equal(key, c.keys[len(c.keys)-1]) {
-			break
-		}
-		item, next := resp.ShortBulk(in, next)
-		if next == 0 || c.engine.keyRules != nil && c.admitKey(cmd, key) != nil {
-			break
-		}
-		c.keys = append(c.keys, key)
-		c.items = append(c.items, item)
-		size = next
+// executeSteps runs what gather has found, and returns its size in the input.
+// Outside EXEC it stops early if enough replies have gathered.
+func (c *Runner) executeSteps() (size int) {
+	if len(c.steps) == 1 {
+		c.executeAlone(c.steps[0])
+		c.count(c.steps)
+		return c.steps[0].end
 	}
-	return size
-}
-
-// executeSpread runs one command for each of c.keys, with the item at the same index.
-func (c *Runner) executeSpread(cmd *command) {
-	start := len(c.out.Buf)
-	c.tx.EachKey(c.session.db, c.keys, cmd.is(writes), func(i int, v value.Value) {
-		if f, ok := v.(filter.Prefetcher); ok {
-			f.Prefetch(c.items[i])
+	c.keys = c.keys[:0]
+	write := false
+	for i := range c.steps {
+		s := &c.steps[i]
+		c.keys = append(c.keys, c.args[s.from+1])
+		write = write || s.cmd.is(writes)
+	}
+	c.wrote = c.wrote || write // what a writing transaction has read is covered only by its position
+	done := 0
+	c.tx.EachKey(c.session.db, c.keys, write, c.prefetchItems, func(i int) {
+		if i == done && (c.inExec || len(c.out.Buf) < enoughReplies) {
+			c.call(&c.steps[i])
+			done++
 		}
-	}, func(i int) {
-		c.callEach(c.keys[i], c.items[i:i+1])
 	})
-	c.finish(cmd, c.args, start, len(c.keys))
+	clear(c.keys)
+	c.count(c.steps[:done])
+	return c.steps[done-1].end
 }
 
-// executeRepeats runs the command that ends at in[size], and those after it that
-// have its name, key and number of arguments. It returns the size of them all.
-func (c *Runner) executeRepeats(cmd *command, in []byte, size int) int {
-	start := len(c.out.Buf)
-	args := c.args
-	// in[:head] is the count, the name and the key. head is 0 if the key is long.
-	_, head := resp.ShortBulk(in, bytes.IndexByte(in, '\n')+1)
-	_, head = resp.ShortBulk(in, head)
-	c.tx.LockKey(args[1], cmd.is(writes))
-	calls := c.call(cmd, args)
-	for head > 0 && calls*len(args) < 4*maxBatch && len(c.out.Buf) < enoughReplies && bytes.HasPrefix(in[size:], in[:head]) {
-		var next int
-		c.keys, next = resp.ShortBulks(in, size+head, len(args), append(c.keys[:0], args[:2]...))
-		if len(c.keys) < len(args) {
-			break
-		}
-		calls += c.call(cmd, c.keys)
-		size = next
+// executeAlone runs a step of any command, with the locks that it needs.
+func (c *Runner) executeAlone(s step) {
+	locked := !c.inExec && c.lock(s.cmd, c.argsOf(&s))
+	c.call(&s)
+	if locked {
+		c.tx.Unlock()
 	}
-	c.tx.Unlock()
-	c.finish(cmd, args, start, calls)
-	return size
 }
 
-// callEach runs a batch on one key, whose lock is held. An error for the key answers every item.
-func (c *Runner) callEach(key []byte, items [][]byte) {
-	c.batched = uint64(len(items) - 1)
-	err := c.cmd.each(c, key, items)
-	c.batched = 0
-	if err != nil {
-		for range items {
-			c.fail(err)
+// prefetchItems starts to load what step i will read of v, which is probably its key's value.
+func (c *Runner) prefetchItems(i int, v value.Value) {
+	s := &c.steps[i]
+	items := c.args[s.from+2 : s.to]
+	if !s.cmd.is(probes) || len(items) > maxItemsAhead {
+		return
+	}
+	if f, ok := v.(filter.Prefetcher); ok {
+		for _, item := range items {
+			f.Prefetch(item)
 		}
 	}
 }

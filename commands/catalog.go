@@ -79,7 +79,8 @@ const (
 	neverQueued                    // runs at once inside MULTI
 	notInMulti                     // is refused inside MULTI
 	secret                         // its arguments may hold a password
-	repeats                        // is quick, so consecutive ones on one key share a hold of its lock
+	quick                          // takes time in step with its arguments and leaves the session alone, so it may be part of a batch
+	probes                         // its arguments after the key are items of a filter
 	keepsCaching                   // does not use up a CLIENT CACHING before it
 	setsSession                    // changes the session, and nothing else
 	aboutServer                    // tells of this server, though it is not only for operators
@@ -172,11 +173,20 @@ func (t *catalog) find(prefix string, name []byte) *command {
 	return t.byName[string(lower)]
 }
 
+// findTop looks up a command that is no subcommand.
+func (t *catalog) findTop(name []byte) *command {
+	cmd := t.find("", name)
+	if cmd == nil || strings.Contains(cmd.name, "|") {
+		return nil
+	}
+	return cmd
+}
+
 // resolve returns the command that args call for. If they have the wrong number
 // of arguments, it returns that command together with the error.
 func (t *catalog) resolve(args [][]byte) (*command, error) {
-	cmd := t.find("", args[0])
-	if cmd == nil || strings.Contains(cmd.name, "|") {
+	cmd := t.findTop(args[0])
+	if cmd == nil {
 		return nil, errUnknownCommand(args)
 	}
 	if cmd.subcommands != nil && len(args) > 1 {

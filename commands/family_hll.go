@@ -8,9 +8,9 @@ import (
 
 func hllFamily() family {
 	return family{title: "HyperLogLogs", group: "hyperloglog", types: []*value.Type{hll.Type}, commands: []command{
-		{name: "pfadd", arity: -2, flags: writes | grows | repeats, keys: oneKey, run: pfAdd, syntax: "key [item [item ...]]",
+		{name: "pfadd", arity: -2, flags: writes | grows | quick, keys: oneKey, run: pfAdd, syntax: "key [item [item ...]]",
 			summary: "Adds items, and answers whether that changed the HyperLogLog. Creates it if need be."},
-		{name: "pfcount", arity: -2, flags: reads | repeats, keys: allKeys, scratch: perNumber, run: pfCount, syntax: "key [key ...]",
+		{name: "pfcount", arity: -2, flags: reads | quick, keys: allKeys, scratch: perNumber, run: pfCount, syntax: "key [key ...]",
 			summary: "Estimates the number of distinct items in one HyperLogLog, or in several together."},
 		{name: "pfmerge", arity: -2, flags: writes | grows, keys: allKeys, scratch: perSource, run: pfMerge, syntax: "destination [source [source ...]]",
 			summary: "Adds the items of other HyperLogLogs to one. Creates it if need be."},

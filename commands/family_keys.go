@@ -14,11 +14,11 @@ import (
 func keysFamily() family {
 	const keys, when = "key [key ...]", " [NX|XX|GT|LT]"
 	return family{title: "Keys", group: "generic", commands: []command{
-		{name: "del", arity: -2, flags: writes | onlyDeletes, keys: allKeys, run: del, syntax: keys, summary: "Deletes keys."},
-		{name: "unlink", arity: -2, flags: writes | onlyDeletes, keys: allKeys, run: del, syntax: keys, summary: "Deletes keys, as DEL does."},
-		{name: "exists", arity: -2, flags: reads, keys: allKeys, run: exists, syntax: keys, summary: "Counts the keys that exist."},
-		{name: "touch", arity: -2, flags: reads, keys: allKeys, run: exists, syntax: keys, summary: "Counts the keys that exist, as EXISTS does."},
-		{name: "type", arity: 2, flags: reads, keys: oneKey, run: keyType, syntax: "key", summary: "Names the type of a key."},
+		{name: "del", arity: -2, flags: writes | onlyDeletes | quick, keys: allKeys, run: del, syntax: keys, summary: "Deletes keys."},
+		{name: "unlink", arity: -2, flags: writes | onlyDeletes | quick, keys: allKeys, run: del, syntax: keys, summary: "Deletes keys, as DEL does."},
+		{name: "exists", arity: -2, flags: reads | quick, keys: allKeys, run: exists, syntax: keys, summary: "Counts the keys that exist."},
+		{name: "touch", arity: -2, flags: reads | quick, keys: allKeys, run: exists, syntax: keys, summary: "Counts the keys that exist, as EXISTS does."},
+		{name: "type", arity: 2, flags: reads | quick, keys: oneKey, run: keyType, syntax: "key", summary: "Names the type of a key."},
 		{name: "rename", arity: 3, flags: writes, keys: twoKeys, run: rename, syntax: "key newkey",
 			summary: "Renames a key, in place of any that has the new name."},
 		{name: "renamenx", arity: 3, flags: writes, keys: twoKeys, run: renameNX, syntax: "key newkey",
@@ -33,21 +33,21 @@ func keysFamily() family {
 		{name: "flushdb", arity: -1, flags: writes | onlyDeletes | locksAll, run: flushDB, syntax: "[ASYNC|SYNC]", summary: "Deletes every key of the database."},
 		{name: "flushall", arity: -1, flags: writes | onlyDeletes | locksAll, run: flushAll, syntax: "[ASYNC|SYNC]", summary: "Deletes every key of every database."},
 
-		{name: "expire", arity: -3, flags: writes, keys: oneKey, run: inSeconds.expire, syntax: "key seconds" + when,
+		{name: "expire", arity: -3, flags: writes | quick, keys: oneKey, run: inSeconds.expire, syntax: "key seconds" + when,
 			summary: "Sets a key's deadline, in seconds from now."},
-		{name: "pexpire", arity: -3, flags: writes, keys: oneKey, run: inMillis.expire, syntax: "key milliseconds" + when,
+		{name: "pexpire", arity: -3, flags: writes | quick, keys: oneKey, run: inMillis.expire, syntax: "key milliseconds" + when,
 			summary: "Sets a key's deadline, in milliseconds from now."},
-		{name: "expireat", arity: -3, flags: writes, keys: oneKey, run: atSeconds.expire, syntax: "key unix-time-seconds" + when,
+		{name: "expireat", arity: -3, flags: writes | quick, keys: oneKey, run: atSeconds.expire, syntax: "key unix-time-seconds" + when,
 			summary: "Sets a key's deadline, as a Unix time in seconds."},
-		{name: "pexpireat", arity: -3, flags: writes, keys: oneKey, run: atMillis.expire, syntax: "key unix-time-milliseconds" + when,
+		{name: "pexpireat", arity: -3, flags: writes | quick, keys: oneKey, run: atMillis.expire, syntax: "key unix-time-milliseconds" + when,
 			summary: "Sets a key's deadline, as a Unix time in milliseconds."},
-		{name: "ttl", arity: 2, flags: reads, keys: oneKey, run: inSeconds.ttl, syntax: "key", summary: "Tells the seconds that a key has left."},
-		{name: "pttl", arity: 2, flags: reads, keys: oneKey, run: inMillis.ttl, syntax: "key", summary: "Tells the milliseconds that a key has left."},
-		{name: "expiretime", arity: 2, flags: reads, keys: oneKey, run: atSeconds.ttl, syntax: "key",
+		{name: "ttl", arity: 2, flags: reads | quick, keys: oneKey, run: inSeconds.ttl, syntax: "key", summary: "Tells the seconds that a key has left."},
+		{name: "pttl", arity: 2, flags: reads | quick, keys: oneKey, run: inMillis.ttl, syntax: "key", summary: "Tells the milliseconds that a key has left."},
+		{name: "expiretime", arity: 2, flags: reads | quick, keys: oneKey, run: atSeconds.ttl, syntax: "key",
 			summary: "Tells a key's deadline, as a Unix time in seconds."},
-		{name: "pexpiretime", arity: 2, flags: reads, keys: oneKey, run: atMillis.ttl, syntax: "key",
+		{name: "pexpiretime", arity: 2, flags: reads | quick, keys: oneKey, run: atMillis.ttl, syntax: "key",
 			summary: "Tells a key's deadline, as a Unix time in milliseconds."},
-		{name: "persist", arity: 2, flags: writes, keys: oneKey, run: persist, syntax: "key", summary: "Removes a key's deadline."},
+		{name: "persist", arity: 2, flags: writes | quick, keys: oneKey, run: persist, syntax: "key", summary: "Removes a key's deadline."},
 	}}
 }
 

@@ -1,6 +1,7 @@
 package commands
 
 import (
+	"slices"
 	"strings"
 
 	"winnow/internal/resp"
@@ -26,49 +27,94 @@ const errLongTransaction replyError = "ERR transaction too large: its commands m
 
 // A transaction is the commands queued since MULTI.
 type transaction struct {
-	queue    resp.Queue
-	commands []*command
-	locks    store.Locks
-	scratch  int // bytes that the most demanding command needs while it runs
-	writes   bool
-	refused  bool // one of the commands was refused, so EXEC will be too
+	queue   resp.Queue
+	count   int        // of commands in the queue
+	kinds   []*command // each that is in the queue, once
+	locks   store.Locks
+	scratch int // bytes that the most demanding command needs while it runs
+	writes  bool
+	refused bool // one of the commands was refused, so EXEC will be too
 }
 
-func (t *transaction) bytes() int64 { return int64(t.queue.Len() + 8*len(t.commands)) }
+func (t *transaction) bytes() int64 { return int64(t.queue.Len() + t.queue.Len()/8) } // chunks are rounded up
+
+func (t *transaction) reset() {
+	t.queue.Reset()
+	*t = transaction{queue: t.queue, kinds: t.kinds[:0]}
+}
 
 func (s *Session) endTransaction() {
-	s.multi = nil
+	if s.multi != nil {
+		s.multi.reset()
+		s.ended = s.multi
+		s.multi = nil
+	}
 	s.releaseWatches()
 }
 
 func multi(c *Runner, _ [][]byte) error {
-	if c.session.multi != nil {
+	s := c.session
+	if s.multi != nil {
 		return replyError("ERR MULTI calls can not be nested")
 	}
-	c.session.multi = new(transaction)
+	s.multi = s.ended
+	s.ended = nil
+	if s.multi == nil {
+		s.multi = new(transaction)
+	}
 	c.out.OK()
 	return nil
 }
 
-// enqueue copies a command, whose request had size bytes, into the transaction.
-func (c *Runner) enqueue(cmd *command, args [][]byte, size int) {
+// enqueueSteps copies what gather has found at the start of in to the transaction, and returns its size.
+func (c *Runner) enqueueSteps(in []byte) (size int) {
 	t := c.session.multi
+	last := &c.steps[len(c.steps)-1]
+	size = last.end
+	c.session.last = last.cmd
 	if !t.refused {
 		if !c.affordScratch(size) {
-			return
+			return size
 		}
-		t.scratch = max(t.scratch, cmd.scratchFor(args))
-		t.queue.Add(args)
-		t.commands = append(t.commands, cmd)
-		t.writes = t.writes || cmd.is(writes)
-		c.cover(&t.locks, cmd, args)
+		c.addSteps(t, in[:size])
 	}
-	if t.queue.Len() > resp.MaxCommand {
-		*t = transaction{}
-		c.reject(args, errLongTransaction)
-		return
+	calls := 0
+	for i := range c.steps {
+		calls += c.steps[i].calls()
 	}
-	c.out.Status("QUEUED")
+	if t.queue.Len() <= resp.MaxCommand {
+		c.out.Queued(calls)
+		return size
+	}
+	t.reset()
+	c.out.Queued(calls - 1)
+	c.cmd = last.cmd
+	c.reject(c.argsOf(last), errLongTransaction)
+	return size
+}
+
+func (c *Runner) addSteps(t *transaction, requests []byte) {
+	if requests[0] == '*' {
+		t.queue.AddFrames(requests)
+	} else {
+		t.queue.Add(c.args) // an inline command, which is alone
+	}
+	for i := range c.steps {
+		s := &c.steps[i]
+		t.count += s.calls()
+		if !slices.Contains(t.kinds, s.cmd) {
+			t.kinds = append(t.kinds, s.cmd)
+		}
+		t.scratch = max(t.scratch, s.cmd.scratchFor(c.argsOf(s)))
+		t.writes = t.writes || s.cmd.is(writes)
+		c.cover(&t.locks, s.cmd, c.argsOf(s))
+	}
+}
+
+// resolveQueued returns the command of arguments from a queue, which were resolved once before.
+func (c *Runner) resolveQueued(args [][]byte) *command {
+	cmd, _ := c.resolve(args)
+	return cmd
 }
 
 func discard(c *Runner, _ [][]byte) error {
@@ -124,32 +170,25 @@ func (t *transaction) recordsScratch() int {
 	return 2 * t.queue.Len()
 }
 
-// runQueued runs a transaction's commands. The caller holds all their locks.
+// runQueued runs a transaction's commands, in batches as a pipeline's are. The caller holds all their locks.
 func (c *Runner) runQueued(t *transaction) {
+	// The batches use the scratch space, so EXEC's own step is put back afterwards.
+	own := c.steps[0]
+	name := c.args[0]
 	c.inExec = true
-	c.out.Array(len(t.commands))
-	var args [][]byte
-	for _, cmd := range t.commands {
-		args = t.queue.Next(args)
-		if cmd.each != nil {
-			c.items = append(c.items[:0], args[2])
+	c.freeRecords = t.freeRecords()
+	c.out.Array(t.count)
+	for frames := range t.queue.Frames() {
+		for len(frames) > 0 {
+			var size int
+			c.args, size = resp.Split(frames, c.args)
+			c.gather(c.resolveQueued(c.args), frames, size)
+			frames = frames[c.executeSteps():]
 		}
-		if c.out.Overflowed && cmd.is(reads) {
-			continue // nobody will see the reply; writes still run, so that the transaction is whole
-		}
-		if cmd.is(grows) {
-			if err := c.tx.ChargeRecords(t.freeRecords()); err != nil {
-				c.cmd = cmd
-				c.failed = false
-				c.fail(err)
-				continue
-			}
-		}
-		calls := c.call(cmd, args)
-		c.count(cmd, args, calls)
 	}
-	clear(c.items) // so that the queue's bytes can go
 	c.inExec = false
+	c.steps = append(c.steps[:0], own)
+	c.args = append(c.args[:0], name)
 }
 
 func watchKeys(c *Runner, args [][]byte) error {

@@ -78,8 +78,8 @@ func TestEachCommandsFlagsKeysAndSyntaxAgree(t *testing.T) {
 		if cmd.each != nil && (cmd.arity != 3 || cmd.keys != oneKey) {
 			t.Errorf("%s cannot be batched", cmd.name)
 		}
-		if cmd.is(repeats) && cmd.keys.first != 1 {
-			t.Errorf("%s has no key to repeat", cmd.name)
+		if cmd.is(quick) && (cmd.keys.first != 1 || cmd.is(locksAll|scans|setsSession|neverQueued)) {
+			t.Errorf("%s cannot be part of a batch", cmd.name)
 		}
 		if cmd.keys.first > 0 && !cmd.is(reads|writes) && cmd.name != "watch" {
 			t.Errorf("%s has keys and would take no lock", cmd.name)

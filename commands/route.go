@@ -136,6 +136,7 @@ func (c *Runner) routeExec(t *transaction, request []byte) disposal {
 	}
 	if err == nil && changesSession {
 		s.forwardedExec = t
+		s.multi = nil // so that it is not emptied for reuse
 	}
 	s.endTransaction()
 	s.useUpCaching(c.cmd)
@@ -144,14 +145,14 @@ func (c *Runner) routeExec(t *transaction, request []byte) disposal {
 }
 
 func (t *transaction) has(fits func(*command) bool) bool {
-	return slices.ContainsFunc(t.commands, fits)
+	return slices.ContainsFunc(t.kinds, fits)
 }
 
 func (c *Runner) forwardTransaction(t *transaction, exec []byte) {
 	c.forwardCaching()
 	c.forward([]byte("MULTI\r\n"), false)
 	var request []byte
-	for _, args := range t.queue.All() {
+	for args := range t.queue.All() {
 		request = resp.AppendCommand(request[:0], args...)
 		c.forward(request, false)
 	}
@@ -215,8 +216,8 @@ func (c *Runner) beginRoutedRun() {
 	if t == nil || !s.router.LastReplyWasArray() {
 		return
 	}
-	for i, args := range t.queue.All() {
-		if cmd := t.commands[i]; cmd.is(setsSession) {
+	for args := range t.queue.All() {
+		if cmd := c.resolveQueued(args); cmd.is(setsSession) {
 			_ = c.runUnanswered(cmd, args) // the client has had the leader's answer
 		}
 	}

@@ -1,7 +1,6 @@
 package commands
 
 import (
-	"bytes"
 	"slices"
 	"time"
 
@@ -12,13 +11,8 @@ import (
 	"winnow/store"
 )
 
-const (
-	// enoughReplies is how many bytes of replies end a run, so that they get sent.
-	enoughReplies = 128 << 10
-	// maxIdleArgs and maxIdleReplies bound the scratch space kept between runs.
-	maxIdleArgs    = 16 << 10
-	maxIdleReplies = 4 * enoughReplies
-)
+// enoughReplies is how many bytes of replies end a run, so that they get sent.
+const enoughReplies = 128 << 10
 
 // A Runner runs the commands of any session, one session at a time. It owns all
 // the scratch space, so that nothing is allocated per command and an idle session holds none.
@@ -41,20 +35,19 @@ type Runner struct {
 	scratchPaid  int  // bytes of scratch space that need no further charge
 
 	// These describe the command that is running.
-	cmd     *command
-	inExec  bool
-	failed  bool   // it has been counted as failed
-	batched uint64 // how many more commands share its lookup
+	cmd         *command
+	inExec      bool
+	freeRecords int    // during EXEC, as transaction.freeRecords
+	failed      bool   // it has been counted as failed
+	batched     uint64 // how many more commands share its lookup
 
 	// These are scratch space.
-	args        [][]byte
-	keys, items [][]byte // of a batch
-	flags       []bool
-
-	// recent is the last command that was found by name, and recentName is how
-	// the client spelt it. Most pipelines repeat one name, and so skip the catalog.
-	recent     *command
-	recentName []byte
+	args  [][]byte // of the command that was parsed last, and of the rest of its batch
+	steps []step   // the batch
+	keys  [][]byte // one for each step
+	flags []bool
+	spare spareScratch
+	names nameCache
 }
 
 // An Outcome is the result of a run.
@@ -85,7 +78,8 @@ func (e *Engine) NewRunner() *Runner { return &Runner{engine: e, tx: e.store.New
 //  2. It is admitted or refused (admit.go). Inside MULTI it is then queued, and
 //     takes the remaining steps when EXEC arrives. On a member of a group it may
 //     be forwarded to the leader instead (route.go).
-//  3. Commands after it that can share its locks are gathered (batch.go).
+//  3. The commands after it that can share its locks are gathered (batch.go).
+//     Each of them takes the first two steps too.
 //  4. The locks of its keys are taken, in the store's order, and its handler runs.
 //     The handler appends its reply to the runner's buffer. The store tells
 //     watches and the tracker of each change, still under the locks.
@@ -126,7 +120,7 @@ func (c *Runner) Run(s *Session, in []byte) Outcome {
 	o.Replies = c.out.Buf
 	o.HangUp = c.hangUp
 	o.Overflowed = c.out.Overflowed
-	c.end(len(in))
+	c.end()
 	return o
 }
 
@@ -134,6 +128,7 @@ func (c *Runner) begin(s *Session) {
 	c.session = s
 	c.tx.Origin = s.id
 	c.now = c.engine.uptime()
+	c.takeScratch()
 	c.out = resp.Writer{Buf: c.out.Buf[:0], V3: s.v3, Afford: s.afford}
 	c.wrote = false
 	c.hangUp = false
@@ -146,18 +141,12 @@ func (c *Runner) begin(s *Session) {
 	c.scratchPaid = freeScratch
 }
 
-// end publishes what the run has done. It also drops scratch space that an
-// unusual run made large, or that points into a large input.
-func (c *Runner) end(inputSize int) {
+// end publishes what the run has done.
+func (c *Runner) end() {
 	c.counts.Flush(&c.engine.totals)
 	c.session.publish(c.now)
 	c.session = nil
-	if cap(c.args) > maxIdleArgs || inputSize > maxIdleReplies {
-		c.args, c.keys, c.items, c.flags = nil, nil, nil, nil
-	}
-	if cap(c.out.Buf) > maxIdleReplies {
-		c.out.Buf = nil
-	}
+	c.putScratch()
 }
 
 // next runs the first command of in, and any that can go with it. It returns
@@ -194,32 +183,24 @@ func (c *Runner) next(in []byte) (size int) {
 			return 0
 		}
 	}
-	switch {
-	case err != nil:
+	if err != nil {
 		c.reject(args, err)
-	case s.multi != nil && !cmd.is(neverQueued):
-		c.enqueue(cmd, args, size)
-	case cmd.each != nil:
-		size = c.executeBatch(cmd, in, size)
-	case cmd.is(repeats) && (cmd.keys == oneKey || len(args) == 2) && in[0] == '*' && s.tracking == nil:
-		size = c.executeRepeats(cmd, in, size)
-	default:
-		c.execute(cmd, args)
+		return size
 	}
-	return size
+	c.gather(cmd, in, size)
+	if s.multi != nil && !cmd.is(neverQueued) {
+		return c.enqueueSteps(in)
+	}
+	return c.executeSteps()
 }
 
 // resolve returns the command that args call for, as catalog.resolve does.
 func (c *Runner) resolve(args [][]byte) (*command, error) {
-	if c.recent != nil && bytes.Equal(args[0], c.recentName) && c.recent.accepts(len(args)) {
-		return c.recent, nil
+	cmd := c.names.find(c.engine.catalog, args[0])
+	if cmd != nil && cmd.accepts(len(args)) {
+		return cmd, nil
 	}
-	cmd, err := c.engine.catalog.resolve(args)
-	if err == nil && cmd.keys.first == 1 { // so it is no subcommand, and args[0] alone names it
-		c.recent = cmd
-		c.recentName = append(c.recentName[:0], args[0]...)
-	}
-	return cmd, err
+	return c.engine.catalog.resolve(args)
 }
 
 // reject answers a command that will not run. Inside MULTI, it makes EXEC fail too.
@@ -241,37 +222,27 @@ func (c *Runner) reject(args [][]byte, err error) {
 	c.session.useUpCaching(c.cmd)
 }
 
-// execute takes a command's locks and runs it.
-func (c *Runner) execute(cmd *command, args [][]byte) {
-	start := len(c.out.Buf)
-	locked := c.lock(cmd, args)
-	calls := c.call(cmd, args)
-	if locked {
-		c.tx.Unlock()
-	}
-	c.finish(cmd, args, start, calls)
-}
-
-// finish does what follows the unlocking, for calls commands that ran together.
-// Their replies begin at c.out.Buf[start].
-func (c *Runner) finish(cmd *command, args [][]byte, start, calls int) {
-	c.wrote = c.wrote || cmd.is(writes)
-	if c.session.tracking != nil {
-		c.writeOwnInvalidations(cmd, start)
-		c.session.useUpCaching(cmd)
-	}
-	c.count(cmd, args, calls)
-}
-
-// count records that calls commands have run together since the last one ended.
-func (c *Runner) count(cmd *command, args [][]byte, calls int) {
+// count records that steps have run together since the last command ended.
+// They share the time equally, and the slow log names the first of them.
+func (c *Runner) count(steps []step) {
 	now := c.engine.uptime()
 	took := now - c.now
 	c.now = now
-	c.counts.CountCalls(cmd.stats, calls, took)
+	calls := 0
+	for i := range steps {
+		calls += steps[i].calls()
+	}
+	each := took / time.Duration(calls)
+	for i := range steps {
+		c.counts.CountCalls(steps[i].cmd.stats, steps[i].calls(), each)
+	}
+	if !c.inExec {
+		c.session.last = steps[len(steps)-1].cmd
+	}
 	threshold := c.engine.host.Config().SlowlogThreshold
 	if threshold >= 0 && took >= threshold {
-		c.logSlow(cmd, args, took)
+		args := c.argsOf(&steps[0])
+		c.logSlow(steps[0].cmd, args[:len(args)-steps[0].calls()+1], took)
 	}
 }
 
@@ -298,27 +269,54 @@ func (c *Runner) cover(locks *store.Locks, cmd *command, args [][]byte) {
 	cmd.keys.each(args, func(key []byte) { c.engine.store.Cover(locks, key) })
 }
 
-// call runs a command whose locks are held, and returns how many commands that stood for.
-func (c *Runner) call(cmd *command, args [][]byte) (calls int) {
+// call runs a step whose locks are held.
+func (c *Runner) call(s *step) {
+	cmd := s.cmd
+	args := c.argsOf(s)
+	start := len(c.out.Buf)
 	c.cmd = cmd
 	c.failed = false
-	calls = 1
-	if cmd.each != nil {
-		calls = len(c.items)
-		c.callEach(args[1], c.items)
-	} else if err := cmd.run(c, args); err != nil {
-		c.fail(err)
+	c.wrote = c.wrote || cmd.is(writes)
+	var err error
+	if c.inExec && cmd.is(grows) {
+		err = c.tx.ChargeRecords(c.freeRecords)
 	}
-	if c.session.tracking != nil && cmd.is(reads) {
+	switch {
+	case err != nil:
+	case c.inExec && c.out.Overflowed && cmd.is(reads):
+		// Nobody will see the reply. Writes still run, so that the transaction is whole.
+	case cmd.each != nil:
+		c.batched = uint64(s.calls() - 1)
+		err = cmd.each(c, args[1], args[2:])
+		c.batched = 0
+	default:
+		err = cmd.run(c, args)
+	}
+	if err != nil {
+		for range s.calls() {
+			c.fail(err)
+		}
+	}
+	if c.session.tracking != nil {
+		c.afterTrackedCall(cmd, args, start)
+	}
+}
+
+// afterTrackedCall follows a step of a tracking client, whose replies begin at c.out.Buf[start].
+func (c *Runner) afterTrackedCall(cmd *command, args [][]byte, start int) {
+	if cmd.is(reads) {
 		c.track(cmd, args)
 	}
-	return calls
+	if !c.inExec {
+		c.writeOwnInvalidations(cmd, start)
+		c.session.useUpCaching(cmd)
+	}
 }
 
 // fail writes an error as a reply, or as one element of a reply. A command
 // counts as failed once, however many of its elements are errors.
 func (c *Runner) fail(err error) {
-	if !c.failed || c.cmd.each != nil { // in a batch, each item is a command of its own
+	if !c.failed || c.cmd.each != nil { // in a step, each item is a command of its own
 		c.cmd.stats.CountFailure()
 	}
 	c.failed = true

@@ -24,7 +24,8 @@ type Session struct {
 
 	parser   resp.Parser
 	authed   bool
-	multi    *transaction
+	multi    *transaction // nil outside MULTI
+	ended    *transaction // an empty one for the next MULTI, or nil
 	watch    watch.Watch
 	tracking *tracking.Client // nil while tracking is off
 	caching  bool             // CLIENT CACHING applies to the next command
@@ -117,7 +118,7 @@ func (s *Session) publish(now time.Duration) {
 	s.watched = s.watch.Len()
 	s.queued = -1
 	if s.multi != nil {
-		s.queued = len(s.multi.commands)
+		s.queued = s.multi.count
 	}
 	s.mu.Lock()
 	s.published = s.clientView

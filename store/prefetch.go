@@ -5,70 +5,96 @@ import (
 	"winnow/internal/value"
 )
 
-// EachKey calls run for each key in turn, with that key locked. It must be called between transactions.
+// EachKey calls run for each key in turn, with that key locked. It is called either
+// between transactions, or in one that holds the locks of all the keys.
 //
 // Finding one key among very many is a chain of cache misses: bucket, entry,
 // name, value, table. So it first takes each step for all the keys at once, and
-// calls ahead with the values that it expects. That needs all their locks; if one
-// is taken it does without, rather than keep the rest while it waits.
+// calls ahead with the values that it expects.
+//
+// Between transactions, it tries to take all the keys' locks and make one
+// transaction of them. It never waits while it holds any. If a lock is taken, it
+// looks ahead for the other keys, lets go, and gives each key a transaction of its
+// own. It does the same for the keys that remain once a writer ought to wait.
 func (tx *Tx) EachKey(db int, keys [][]byte, write bool, ahead func(i int, v value.Value), run func(i int)) {
-	locked := tx.tryLockKeys(db, keys, write)
-	if !locked {
-		for i, key := range keys {
-			tx.LockKey(key, write)
-			run(i)
-			tx.Unlock()
-		}
+	inTransaction := tx.locks != Locks{}
+	tx.placeKeys(db, keys)
+	if !inTransaction {
+		tx.begin(write)
+	}
+	together := tx.tryLockPlaces(inTransaction)
+	tx.lookAhead(db, ahead)
+	done := 0
+	for together && done < len(keys) {
+		tx.lockedKey = keys[done]
+		tx.lockedPlace = tx.places[done]
+		run(done)
+		done++
+		together = inTransaction || !write || !tx.pool.Cold() && !tx.store.snapshotIsBehind()
+	}
+	if inTransaction {
+		tx.lockedKey = nil
 		return
 	}
-	tx.lookAhead(db, ahead)
-	for i, key := range keys {
-		tx.lockedKey = key
-		tx.lockedPlace = tx.places[i]
-		run(i)
+	if done > 0 {
+		tx.Unlock()
+	} else {
+		tx.release()
 	}
-	tx.Unlock()
+	for i := done; i < len(keys); i++ {
+		tx.LockKey(keys[i], write)
+		run(i)
+		tx.Unlock()
+	}
 }
 
-func (tx *Tx) tryLockKeys(db int, keys [][]byte, write bool) bool {
-	tx.begin(write)
-	tx.places = tx.places[:0]
+func (tx *Tx) placeKeys(db int, keys [][]byte) {
+	places := tx.places[:0]
 	for _, key := range keys {
 		p := tx.store.placeOf(key)
 		sh := &tx.store.shards[p.shard]
 		slab.PrefetchAt(&sh.mu)
 		slab.PrefetchAt(&sh.dbs[db])
-		tx.places = append(tx.places, p)
+		places = append(places, p)
 	}
+	tx.places = places
+}
+
+// tryLockPlaces takes those shards of tx.places that are free, and reports whether the transaction may use them all.
+func (tx *Tx) tryLockPlaces(inTransaction bool) (all bool) {
+	all = true
 	for _, p := range tx.places {
-		if tx.locks.has(p.shard) {
-			continue
+		switch {
+		case tx.locks.has(p.shard):
+		case inTransaction:
+			panic("store: a key was used without its lock")
+		case tx.store.shards[p.shard].tryLock(tx.write):
+			tx.locks.add(p.shard)
+		default:
+			all = false
 		}
-		locked := tx.store.shards[p.shard].tryLock(write)
-		if !locked {
-			tx.release()
-			return false
-		}
-		tx.locks.add(p.shard)
 	}
-	if tx.heldBackBy(holdAll) != nil {
-		tx.release()
-		return false
+	return inTransaction || all && tx.heldBackBy(holdAll) == nil
+}
+
+// bucketAt returns the bucket of a place, or nil if it has none or its shard is not held.
+func (tx *Tx) bucketAt(db int, p place) **Entry {
+	index := &tx.store.shards[p.shard].dbs[db]
+	if !tx.locks.has(p.shard) || index.count == 0 {
+		return nil
 	}
-	return true
+	return &index.buckets[index.bucketOf(p.hash)]
 }
 
 func (tx *Tx) lookAhead(db int, ahead func(i int, v value.Value)) {
 	for _, p := range tx.places {
-		if index := &tx.store.shards[p.shard].dbs[db]; index.count > 0 {
-			slab.PrefetchAt(&index.buckets[index.bucketOf(p.hash)])
-		}
+		slab.PrefetchAt(tx.bucketAt(db, p))
 	}
 	found := tx.found[:0]
 	for _, p := range tx.places {
 		var e *Entry
-		if index := &tx.store.shards[p.shard].dbs[db]; index.count > 0 {
-			e = index.buckets[index.bucketOf(p.hash)]
+		if bucket := tx.bucketAt(db, p); bucket != nil {
+			e = *bucket
 		}
 		slab.PrefetchAt(e)
 		found = append(found, e)

@@ -1,13 +1,12 @@
 // Package resp reads requests and writes replies in the Redis protocol.
 //
-// redcon encodes the replies, and parses every frame that did not arrive in one
-// piece. It trusts the lengths that it is given and starts again with each new
-// byte, so a frame reaches it only when a Parser has checked the whole of it.
+// redcon encodes the replies, and parses every frame that has a long argument. It
+// trusts the lengths that it is given and starts again with each new byte, so a
+// frame reaches it only when a Parser has checked the whole of it.
 package resp
 
 import (
 	"bytes"
-	"encoding/binary"
 	"fmt"
 	"slices"
 
@@ -69,10 +68,9 @@ func (p *Parser) Next(in []byte, args [][]byte) (_ [][]byte, size int, err error
 	case in[0] != '*':
 		return p.inline(in, args)
 	case p.checked > 0:
-		size, err = p.check(in)
+		args, size, err = p.check(in, args)
 		if size > 0 {
-			count, _, _ := p.count(in)
-			_, args, _, _, err = redcon.ReadNextCommand(in[:size], slices.Grow(args, count))
+			args, _ = Split(in[:size], args)
 		}
 		return args, size, err
 	}
@@ -81,7 +79,7 @@ func (p *Parser) Next(in []byte, args [][]byte) (_ [][]byte, size int, err error
 		return args, at, err
 	}
 	if !p.Guest {
-		args, at = ShortBulks(in, at, count, args)
+		args, at = shortBulks(in, at, count, args)
 	}
 	if len(args) == count && at <= MaxCommand {
 		return args, at, nil
@@ -91,65 +89,15 @@ func (p *Parser) Next(in []byte, args [][]byte) (_ [][]byte, size int, err error
 	return p.Next(in, args)
 }
 
-// ShortBulks appends what ShortBulk finds from in[at] on, until there are count arguments.
-//
-// The processor cannot find an argument until it has parsed the length of the one
-// before. Items are often all of one length, though. So after each argument,
-// ShortBulks tests whether the next has the same length line. If so, its place is
-// known without parsing, and one comparison checks the whole line.
-func ShortBulks(in []byte, at, count int, args [][]byte) (_ [][]byte, next int) {
-	for len(args) < count {
-		arg, next := ShortBulk(in, at)
-		if next == 0 {
-			break
-		}
-		start := at
-		stride := next - at
-		args = append(args, arg)
-		at = next
-		if len(in)-start < 8 {
-			continue
-		}
-		head := stride - len(arg) - 2
-		mask := uint64(1)<<(8*head%64) - 1
-		want := binary.LittleEndian.Uint64(in[start:]) & mask
-		for ; len(args) < count && len(in)-at >= max(stride, 8); at += stride {
-			b := in[at:]
-			if binary.LittleEndian.Uint64(b)&mask != want || string(b[stride-2:stride]) != "\r\n" {
-				break
-			}
-			args = append(args, b[head:stride-2:stride-2])
-		}
+// Split is Next for a frame that a Parser has already found whole and well-formed.
+func Split(in []byte, args [][]byte) (_ [][]byte, size int) {
+	count, at, _ := new(Parser).count(in)
+	args, size = shortBulks(in, at, count, slices.Grow(args[:0], count))
+	if len(args) == count {
+		return args, size
 	}
-	return args, at
-}
-
-// ShortBulk returns the bulk string at in[at:] and the offset after it. It
-// gives offset 0 unless the string is whole, well-formed and under 1,000 bytes.
-func ShortBulk(in []byte, at int) (arg []byte, next int) {
-	if len(in)-at < 6 || in[at] != '$' {
-		return nil, 0
-	}
-	b := in[at : at+6]
-	d0, d1, d2 := b[1]-'0', b[2]-'0', b[3]-'0'
-	var n int
-	switch {
-	case d0 <= 9 && b[2] == '\r' && b[3] == '\n':
-		n, at = int(d0), at+4
-	case d0-1 > 8 || d1 > 9:
-		return nil, 0
-	case b[3] == '\r' && b[4] == '\n':
-		n, at = 10*int(d0)+int(d1), at+5
-	case d2 <= 9 && b[4] == '\r' && b[5] == '\n':
-		n, at = 100*int(d0)+10*int(d1)+int(d2), at+6
-	default:
-		return nil, 0
-	}
-	end := at + n
-	if len(in)-end < 2 || in[end] != '\r' || in[end+1] != '\n' {
-		return nil, 0
-	}
-	return in[at:end:end], end + 2
+	_, args, _, rest, _ := redcon.ReadNextCommand(in, args)
+	return args, len(in) - len(rest)
 }
 
 func (p *Parser) count(in []byte) (count, next int, err error) {
@@ -182,24 +130,41 @@ func lengthLine(in []byte, at int) (n int64, next int, ok bool) {
 	return n, at + end + 1, ok
 }
 
-// check goes on through the incomplete command, and returns its size once it is whole.
-func (p *Parser) check(in []byte) (size int, err error) {
-	for ; p.left > 0; p.left-- {
+// checkAtOnce is how many arguments check hands to shortBulks at a time.
+const checkAtOnce = 256
+
+// check goes on through the incomplete command, and returns its size once it is
+// whole. It keeps no argument, since the input may move before the rest arrives.
+// scratch is only space to work in, and is returned empty.
+func (p *Parser) check(in []byte, scratch [][]byte) (_ [][]byte, size int, err error) {
+	for p.left > 0 {
+		if !p.Guest {
+			scratch, p.checked = shortBulks(in, p.checked, min(p.left, checkAtOnce), scratch)
+			p.left -= len(scratch)
+		}
+		if len(scratch) > 0 {
+			scratch = scratch[:0]
+			continue
+		}
 		next, err := p.checkBulk(in, p.checked)
 		if next == 0 {
-			return 0, err
+			return scratch, 0, err
 		}
 		p.checked = next
+		p.left--
 	}
 	size = p.checked
 	p.checked = 0
 	if size > MaxCommand {
-		return 0, errLongCommand
+		return scratch, 0, errLongCommand
 	}
-	return size, nil
+	return scratch, size, nil
 }
 
 func (p *Parser) checkBulk(in []byte, at int) (next int, err error) {
+	if at > MaxCommand {
+		return 0, errLongCommand
+	}
 	if at == len(in) {
 		return 0, nil
 	}

@@ -37,26 +37,28 @@ func parseAll(input []byte, step int, guest bool) string {
 }
 
 var requests = map[string]string{
-	"*2\r\n$4\r\nECHO\r\n$0\r\n\r\n":                              `["ECHO" ""]`,
-	"*0\r\n*-1\r\n\r\n\n*1\r\n$1\r\na\r\n":                        `["a"]`,
-	"*1\r\n$12\r\n*1\r\n$2\r\nab\r\n\r\n":                         `["*1\r\n$2\r\nab\r\n"]`,
-	"*1\r\n$1000\r\n" + strings.Repeat("x", 1000) + "\r\n":        `["` + strings.Repeat("x", 1000) + `"]`,
-	"*11\r\n" + strings.Repeat("$1\r\nx\r\n", 11):                 "[" + strings.Repeat(`"x" `, 10) + `"x"]`,
-	"*3\r\n$2\r\nab\r\n$2\r\ncd\r\n$2\r\nefg\n\r\n":               errUnterminated.Error(),
-	"PING\r\n*1\r\n:1\r\n":                                        `["PING"]` + ProtocolError("expected '$', got ':'").Error(),
-	"*1\r\n$9223372036854775807\r\n":                              errLongArgument.Error(),
-	"*1\r\n$67108865\r\n":                                         errLongArgument.Error(),
-	"*1\r\n$67108864\r\nab":                                       "",
-	"*1\r\n$99999999999999999999\r\n":                             errLength.Error(),
-	"*1\r\n$-2\r\n":                                               errLength.Error(),
-	"*1\r\n$01\r\na\r\n":                                          errLength.Error(),
-	"*1\r\n$1\nab\r\n":                                            errLength.Error(),
-	"*1\r\n$" + strings.Repeat("1", 30):                           errLength.Error(),
-	"*1\r\n$1\r\nab\r\n":                                          errUnterminated.Error(),
-	"*9223372036854775807\r\n":                                    errTooManyArgs.Error(),
-	"*x\r\n":                                                      errCount.Error(),
-	"$3 a b\r\n":                                                  `["$3" "a" "b"]`,
-	" a\tb  \"c d\" 'e\\'f' \"\\x41\\n\\q\\xZZ\" g\"h i\" \"\"\n": `["a" "b" "c d" "e'f" "A\nqxZZ" "gh i" ""]`,
+	"*2\r\n$4\r\nECHO\r\n$0\r\n\r\n":                                    `["ECHO" ""]`,
+	"*0\r\n*-1\r\n\r\n\n*1\r\n$1\r\na\r\n":                              `["a"]`,
+	"*1\r\n$12\r\n*1\r\n$2\r\nab\r\n\r\n":                               `["*1\r\n$2\r\nab\r\n"]`,
+	"*1\r\n$1000\r\n" + strings.Repeat("x", 1000) + "\r\n":              `["` + strings.Repeat("x", 1000) + `"]`,
+	"*1\r\n$9999\r\n" + strings.Repeat("x", 9999) + "\r\n":              `["` + strings.Repeat("x", 9999) + `"]`,
+	"*2\r\n$1\r\na\r\n$10000\r\n" + strings.Repeat("x", 10000) + "\r\n": `["a" "` + strings.Repeat("x", 10000) + `"]`,
+	"*11\r\n" + strings.Repeat("$1\r\nx\r\n", 11):                       "[" + strings.Repeat(`"x" `, 10) + `"x"]`,
+	"*3\r\n$2\r\nab\r\n$2\r\ncd\r\n$2\r\nefg\n\r\n":                     errUnterminated.Error(),
+	"PING\r\n*1\r\n:1\r\n":                                              `["PING"]` + ProtocolError("expected '$', got ':'").Error(),
+	"*1\r\n$9223372036854775807\r\n":                                    errLongArgument.Error(),
+	"*1\r\n$67108865\r\n":                                               errLongArgument.Error(),
+	"*1\r\n$67108864\r\nab":                                             "",
+	"*1\r\n$99999999999999999999\r\n":                                   errLength.Error(),
+	"*1\r\n$-2\r\n":                                                     errLength.Error(),
+	"*1\r\n$01\r\na\r\n":                                                errLength.Error(),
+	"*1\r\n$1\nab\r\n":                                                  errLength.Error(),
+	"*1\r\n$" + strings.Repeat("1", 30):                                 errLength.Error(),
+	"*1\r\n$1\r\nab\r\n":                                                errUnterminated.Error(),
+	"*9223372036854775807\r\n":                                          errTooManyArgs.Error(),
+	"*x\r\n":                                                            errCount.Error(),
+	"$3 a b\r\n":                                                        `["$3" "a" "b"]`,
+	" a\tb  \"c d\" 'e\\'f' \"\\x41\\n\\q\\xZZ\" g\"h i\" \"\"\n":       `["a" "b" "c d" "e'f" "A\nqxZZ" "gh i" ""]`,
 	"a \"b\n":  errQuotesInvalid.Error(),
 	"a 'b'c\n": errQuotesInvalid.Error(),
 }
@@ -92,7 +94,7 @@ func TestRequestsPastALimitAreRefused(t *testing.T) {
 	}
 }
 
-// Whole frames are parsed here and others by redcon, so the two must agree.
+// There are several ways through a frame, one of them redcon's, and they must agree.
 func FuzzParser(f *testing.F) {
 	for input := range requests {
 		f.Add([]byte(input), uint8(2), false)
@@ -105,8 +107,14 @@ func FuzzParser(f *testing.F) {
 		args, _, _ := new(Parser).Next(input, nil)
 		var q Queue
 		q.Add(args)
-		if !slices.EqualFunc(q.Next(nil), args, bytes.Equal) || q.Len() != 0 {
+		queued := slices.Collect(q.All())
+		same := len(queued) == 1 && slices.EqualFunc(queued[0], args, bytes.Equal)
+		q.Reset()
+		if !same || q.Len() != 0 {
 			t.Fatalf("%q changed in a queue", args)
+		}
+		if short, size := AppendShort(nil, input); size > 0 && (!slices.EqualFunc(short, args, bytes.Equal) || size != len(AppendCommand(nil, args...))) {
+			t.Fatalf("AppendShort read %q in %d bytes, and the Parser %q", short, size, args)
 		}
 	})
 }

@@ -2,17 +2,22 @@ package resp
 
 import (
 	"iter"
+	"math/bits"
 
-	"github.com/tidwall/redcon"
+	"winnow/internal/spare"
 )
 
-// maxQueueChunk is the size up to which a queue's chunks double.
-const maxQueueChunk = 1 << 20
+const (
+	// maxQueueChunk is the size up to which a queue's chunks double.
+	maxQueueChunk = 1 << 20
+	// maxIdleChunks is the longest list of chunks whose memory an empty queue keeps.
+	maxIdleChunks = 32
+)
 
-// A Queue holds commands for later. It owns copies of their bytes, in chunks so
-// that a long queue is never copied to grow.
+// A Queue holds commands for later. It owns copies of their frames, in chunks so
+// that a long queue is never copied to grow. No frame spans two chunks.
 type Queue struct {
-	chunks [][]byte
+	chunks []*spare.Buffer
 	size   int
 }
 
@@ -22,49 +27,84 @@ func (q *Queue) Add(args [][]byte) {
 	for _, arg := range args {
 		need += len("$67108864\r\n\r\n") + len(arg)
 	}
-	if last := len(q.chunks) - 1; last < 0 || cap(q.chunks[last])-len(q.chunks[last]) < need {
-		if last >= 0 && len(q.chunks[last]) < cap(q.chunks[last])/2 {
-			q.chunks[last] = append([]byte(nil), q.chunks[last]...)
+	chunk := q.chunkWithRoom(need)
+	before := len(chunk.Bytes)
+	chunk.Bytes = AppendCommand(chunk.Bytes, args...)
+	q.size += len(chunk.Bytes) - before
+}
+
+// AddFrames appends whole commands that came as arrays, and that this package has parsed.
+func (q *Queue) AddFrames(frames []byte) {
+	chunk := q.chunkWithRoom(len(frames))
+	chunk.Bytes = append(chunk.Bytes, frames...)
+	q.size += len(frames)
+}
+
+func (q *Queue) chunkWithRoom(need int) *spare.Buffer {
+	if len(q.chunks) > 0 {
+		last := q.chunks[len(q.chunks)-1]
+		if cap(last.Bytes)-len(last.Bytes) >= need {
+			return last
 		}
-		q.chunks = append(q.chunks, make([]byte, 0, max(need, min(q.size+256, maxQueueChunk))))
+		q.shrinkLastChunk()
 	}
-	chunk := &q.chunks[len(q.chunks)-1]
-	before := len(*chunk)
-	*chunk = redcon.AppendArray(*chunk, len(args))
-	for _, arg := range args {
-		*chunk = redcon.AppendBulk(*chunk, arg)
+	doubled := 1 << bits.Len(uint(q.size+need))
+	chunk := spare.Get(max(need, min(doubled, maxQueueChunk)))
+	q.chunks = append(q.chunks, chunk)
+	return chunk
+}
+
+// shrinkLastChunk keeps the queue's memory near its length, when a chunk is left half empty.
+func (q *Queue) shrinkLastChunk() {
+	last := q.chunks[len(q.chunks)-1]
+	if spare.SizeFor(len(last.Bytes)) >= cap(last.Bytes)/2 {
+		return
 	}
-	q.size += len(*chunk) - before
+	smaller := spare.Get(len(last.Bytes))
+	smaller.Bytes = append(smaller.Bytes, last.Bytes...)
+	q.chunks[len(q.chunks)-1] = smaller
+	last.Free()
 }
 
 // Len returns the bytes of the commands held.
 func (q *Queue) Len() int { return q.size }
 
-// All yields the index and the arguments of each command, and removes none.
-// The slice of arguments is reused from one command to the next.
-func (q *Queue) All() iter.Seq2[int, [][]byte] {
-	return func(yield func(int, [][]byte) bool) {
-		var args [][]byte
-		index := 0
-		for _, rest := range q.chunks {
-			for len(rest) > 0 {
-				_, args, _, rest, _ = redcon.ReadNextCommand(rest, args) // Add wrote it, so it is well-formed
-				if !yield(index, args) {
-					return
-				}
-				index++
+// Frames yields the commands in order, as runs of whole frames for Split.
+func (q *Queue) Frames() iter.Seq[[]byte] {
+	return func(yield func([]byte) bool) {
+		for _, chunk := range q.chunks {
+			if !yield(chunk.Bytes) {
+				return
 			}
 		}
 	}
 }
 
-// Next removes the first command, and appends its arguments to args[:0].
-func (q *Queue) Next(args [][]byte) [][]byte {
-	_, args, _, rest, _ := redcon.ReadNextCommand(q.chunks[0], args) // Add wrote it
-	q.size -= len(q.chunks[0]) - len(rest)
-	q.chunks[0] = rest
-	if len(rest) == 0 {
-		q.chunks = q.chunks[1:]
+// All yields the arguments of each command. Their slice is reused from one command to the next.
+func (q *Queue) All() iter.Seq[[][]byte] {
+	return func(yield func([][]byte) bool) {
+		var args [][]byte
+		for frames := range q.Frames() {
+			for len(frames) > 0 {
+				var size int
+				args, size = Split(frames, args)
+				frames = frames[size:]
+				if !yield(args) {
+					return
+				}
+			}
+		}
 	}
-	return args
+}
+
+// Reset empties the queue. Nothing may use its commands' bytes afterwards.
+func (q *Queue) Reset() {
+	for _, chunk := range q.chunks {
+		chunk.Free()
+	}
+	clear(q.chunks)
+	*q = Queue{chunks: q.chunks[:0]}
+	if cap(q.chunks) > maxIdleChunks {
+		q.chunks = nil
+	}
 }

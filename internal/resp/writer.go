@@ -95,6 +95,19 @@ func (w *Writer) OK() { w.Buf = redcon.AppendOK(w.room()) }
 // Status writes a simple string. Line breaks become spaces.
 func (w *Writer) Status(s string) { w.Buf = redcon.AppendString(w.room(), s) }
 
+// Queued writes +QUEUED n times.
+func (w *Writer) Queued(n int) {
+	const reply = "+QUEUED\r\n"
+	if !w.reserve(n * len(reply)) {
+		return
+	}
+	buf := w.Buf
+	for range n {
+		buf = append(buf, reply...)
+	}
+	w.Buf = buf
+}
+
 // Error writes an error. Line breaks become spaces.
 func (w *Writer) Error(s string) { w.Buf = redcon.AppendError(w.room(), s) }
 

@@ -93,13 +93,19 @@ func (t *Totals) Errors() map[string]uint64 {
 }
 
 // Pending holds what one goroutine has counted and not yet added to the shared
-// counters. With it, a pipeline of one command touches those counters only once.
+// counters. With it, a pipeline touches those counters once for each name in it.
 type Pending struct {
-	command      *Command
-	bucket       int
-	calls        uint64
-	took         time.Duration
+	calls        [8]pendingCalls
+	used         int // of calls
 	hits, misses uint64
+}
+
+// pendingCalls are calls of one command that fell in one bucket.
+type pendingCalls struct {
+	command *Command
+	bucket  int
+	count   uint64
+	took    time.Duration
 }
 
 // CountLookups counts n reads of a key.
@@ -111,30 +117,39 @@ func (p *Pending) CountLookups(found bool, n uint64) {
 	}
 }
 
-// CountCalls counts calls that ran together and took that long in all. Each is taken to have cost the same.
-func (p *Pending) CountCalls(cmd *Command, calls int, took time.Duration) {
+// CountCalls counts calls that took that long each.
+func (p *Pending) CountCalls(cmd *Command, calls int, each time.Duration) {
 	bucket := 0
-	for bucket < latencyBuckets && took > latencyBound(bucket)*time.Duration(calls) {
+	for bucket < latencyBuckets && each > latencyBound(bucket) {
 		bucket++
 	}
-	if p.command != cmd || p.bucket != bucket {
-		p.flushCalls()
-		p.command = cmd
-		p.bucket = bucket
+	at := p.callsOf(cmd, bucket)
+	at.count += uint64(calls)
+	at.took += each * time.Duration(calls)
+}
+
+func (p *Pending) callsOf(cmd *Command, bucket int) *pendingCalls {
+	for i := range p.calls[:p.used] {
+		if at := &p.calls[i]; at.command == cmd && at.bucket == bucket {
+			return at
+		}
 	}
-	p.calls += uint64(calls)
-	p.took += took
+	if p.used == len(p.calls) {
+		p.flushCalls()
+	}
+	at := &p.calls[p.used]
+	*at = pendingCalls{command: cmd, bucket: bucket}
+	p.used++
+	return at
 }
 
 func (p *Pending) flushCalls() {
-	if p.calls == 0 {
-		return
+	for _, calls := range p.calls[:p.used] {
+		calls.command.calls.Add(calls.count)
+		calls.command.nanos.Add(uint64(calls.took))
+		calls.command.buckets[calls.bucket].Add(calls.count)
 	}
-	p.command.calls.Add(p.calls)
-	p.command.nanos.Add(uint64(p.took))
-	p.command.buckets[p.bucket].Add(p.calls)
-	p.calls = 0
-	p.took = 0
+	p.used = 0
 }
 
 // Flush adds what is pending to the shared counters.
@@ -146,5 +161,6 @@ func (p *Pending) Flush(t *Totals) {
 	if p.misses > 0 {
 		t.misses.Add(p.misses)
 	}
-	*p = Pending{}
+	p.hits = 0
+	p.misses = 0
 }
