@@ -8,14 +8,10 @@ import (
 	"winnow/commands"
 	"winnow/internal/config"
 	"winnow/internal/resp"
+	"winnow/internal/spare"
 )
 
 const (
-	// readSize is the most that is read from one connection before the next has its turn.
-	readSize = 64 << 10
-	// smallInput is the longest incomplete command that is copied to a worker's
-	// buffer for each read. A longer one stays where it is, and is read into.
-	smallInput = readSize / 2
 	// linger is how long a client that has been hung up on may go on sending,
 	// once it has all its replies. Closing at once could reset the connection
 	// before the client, still writing, reads why.
@@ -40,10 +36,11 @@ type conn struct {
 	outbox
 
 	// These belong to whichever goroutine is serving the connection.
-	partial []byte // the start of an incomplete command
-	working int    // bytes that the running commands hold
-	reading int    // bytes of a stream's own read buffer
-	hungUp  bool   // further input is thrown away
+	input    *spare.Buffer // what has not been run, such as the start of a command; or nil
+	expected int           // the size of input that the last commands needed, if they were large
+	working  int           // bytes that the running commands hold
+	reading  int           // bytes of a stream's own read buffer
+	hungUp   bool          // further input is thrown away
 
 	inBytes    atomic.Int64 // charged for those and for the session
 	lastActive atomic.Int64 // as traffic.clock
@@ -60,7 +57,9 @@ func (s *Server) newConn(remote, local net.Addr, t transport, from origin) *conn
 	c.transport = t
 	c.clients = &s.clients
 	c.touch()
-	c.partial = from.firstBytes
+	if len(from.firstBytes) > 0 {
+		c.moveInput(spare.Get(len(from.firstBytes)), from.firstBytes)
+	}
 	s.traffic.in.Add(uint64(len(from.firstBytes)))
 	if s.member == nil {
 		c.session = s.engine.Open(c)
@@ -90,7 +89,7 @@ func (c *conn) Buffered() (in, out int64) {
 // Afford implements commands.Conn.
 func (c *conn) Afford(bytes int) bool {
 	c.working += bytes
-	c.charge(cap(c.partial))
+	c.charge(cap(c.pending()))
 	return c.server.makeRoom(c) && !c.killed.Load()
 }
 
@@ -100,38 +99,21 @@ func (c *conn) Flush() {
 	c.enforceLimits(resp.MaxReplies)
 }
 
-// space returns the input so far, with room after it to read into.
-func (c *conn) space(w *worker) []byte {
-	have := len(c.partial)
-	if have <= smallInput {
-		return append(w.buf[:0], c.partial...)
-	}
-	if cap(c.partial)-have < readSize/2 {
-		// Memory follows the bytes that have arrived, never a length that was declared.
-		size := min(2*have, resp.MaxCommand) + readSize
-		c.charge(size)
-		if !c.server.makeRoom(c) {
-			c.noteEviction(overBudget)
-			c.keep(nil)
-			c.answer(commands.Outcome{Replies: []byte(errClientMemory), HangUp: true})
-			return w.buf[:0]
-		}
-		c.partial = append(make([]byte, 0, size), c.partial...)
-	}
-	return c.partial[:have:min(cap(c.partial), have+4*readSize)]
-}
-
 // run runs the commands in the input, whose last fresh bytes have just been read.
 // The outcome must be given to answer, and resume called, before the connection is read again.
 func (c *conn) run(w *worker, in []byte, fresh int) commands.Outcome {
 	c.touch()
 	c.server.traffic.in.Add(uint64(fresh))
+	size := len(in)
 	for !c.hungUp && !c.killed.Load() {
 		c.hold()
 		if c.router != nil {
 			c.router.beginRun()
 		}
 		o := w.runner.Run(c.session, in)
+		if o.Consumed > 0 {
+			c.expectLike(size)
+		}
 		in = in[o.Consumed:]
 		suspended := c.router != nil && c.router.suspends(o)
 		if suspended || !o.More || o.HangUp {
@@ -140,6 +122,7 @@ func (c *conn) run(w *worker, in []byte, fresh int) commands.Outcome {
 		}
 		c.answer(o)
 	}
+	c.keep(nil)
 	return commands.Outcome{}
 }
 
@@ -151,7 +134,7 @@ func (c *conn) resume() {
 	for c.isSuspended() {
 		c.router.proceed()
 		w := c.server.workers.Get().(*worker)
-		c.answer(c.run(w, c.partial, 0))
+		c.answer(c.run(w, c.pending(), 0))
 		c.server.workers.Put(w)
 	}
 }
@@ -172,21 +155,6 @@ func (c *conn) commit(o commands.Outcome) bool {
 	return c.server.keeper.Commit(o.Position) == nil
 }
 
-// keep saves the end of the input that has not been run.
-func (c *conn) keep(rest []byte) {
-	switch {
-	case len(rest) == 0:
-		c.partial = nil
-	case len(c.partial) > 0 && &rest[0] == &c.partial[0]:
-		c.partial = c.partial[:len(rest)]
-	case cap(c.partial) > readSize:
-		c.partial = append([]byte(nil), rest...)
-	default:
-		c.partial = append(c.partial[:0], rest...)
-	}
-	c.charge(cap(c.partial))
-}
-
 // charge brings up to date what the connection counts against maxmemory-clients, given the size of its input buffer.
 func (c *conn) charge(input int) {
 	if total := int64(input+c.working+c.reading) + c.session.Held(); total != c.inBytes.Load() {
@@ -200,7 +168,7 @@ func (c *conn) charge(input int) {
 func (c *conn) answer(o commands.Outcome) {
 	if c.working > 0 {
 		c.working = 0
-		c.charge(cap(c.partial))
+		c.charge(cap(c.pending()))
 	}
 	if o.Overflowed {
 		c.evict("a reply would pass 256 MiB, or a command maxmemory-clients")

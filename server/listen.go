@@ -133,7 +133,7 @@ func mayConnect(cfg *config.Config, remote net.Addr) bool {
 
 func (s *Server) welcome(nc net.Conn, secure bool) {
 	if secure {
-		nc = tls.Server(nc, s.certificates.Load().config)
+		nc = tls.Server(newRecordConn(nc), s.certificates.Load().config)
 	}
 	if s.member != nil {
 		s.sortConnection(nc)

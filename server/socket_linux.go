@@ -110,6 +110,9 @@ func (sock *socket) serve(w *worker, shortReads bool) turn {
 	}
 	in := c.space(w)
 	n, err := rawio.Recv(sock.fd, in[len(in):cap(in)])
+	if err != nil || n == 0 {
+		c.keep(in)
+	}
 	switch {
 	case errors.Is(err, unix.EAGAIN):
 		return turn{}

@@ -6,10 +6,11 @@ import (
 	"errors"
 	"io"
 	"net"
+	"slices"
 	"sync"
-	"syscall"
 	"time"
 
+	"winnow/internal/spare"
 	"winnow/server/internal/peer"
 )
 
@@ -22,15 +23,18 @@ const (
 // A stream is a connection with a goroutine of its own: one with TLS, or any on a system without epoll.
 type stream struct {
 	nc      net.Conn
-	raw     syscall.RawConn // nil under TLS
+	direct  *tryWriter
+	records *recordConn // beneath nc, or nil without TLS
 	conn    *conn
 	writing sync.WaitGroup
+	// sealed is how many bytes at the head of the queue have been encrypted, and wait in records.
+	sealed int
 }
 
 func newStream(nc net.Conn) *stream {
-	st := &stream{nc: nc}
-	if sc, ok := nc.(syscall.Conn); ok {
-		st.raw, _ = sc.SyscallConn() // without it, every reply goes through the queue
+	st := &stream{nc: nc, direct: newTryWriter(nc)}
+	if secure, ok := nc.(*tls.Conn); ok {
+		st.records, _ = secure.NetConn().(*recordConn)
 	}
 	return st
 }
@@ -62,8 +66,12 @@ func handshake(nc net.Conn) error {
 
 // serve waits in a buffer of its own, which follows the size of the client's requests.
 func (st *stream) serve() error {
-	buf := make([]byte, idleReadSize)
+	if st.records != nil {
+		st.records.neverWaits.Store(true)
+	}
+	buffer := spare.Get(idleReadSize)
 	for {
+		buf := buffer.Bytes[:cap(buffer.Bytes)]
 		n, err := st.nc.Read(buf)
 		if n > 0 {
 			st.feed(buf[:n])
@@ -72,12 +80,14 @@ func (st *stream) serve() error {
 		case err != nil:
 			return err
 		case n == len(buf) && n < smallInput:
-			buf = make([]byte, smallInput)
+			buffer.Free()
+			buffer = spare.Get(smallInput)
 		case n < idleReadSize/4 && len(buf) > idleReadSize:
-			buf = make([]byte, idleReadSize)
+			buffer.Free()
+			buffer = spare.Get(idleReadSize)
 		}
-		st.conn.reading = len(buf) - idleReadSize
-		st.conn.charge(cap(st.conn.partial))
+		st.conn.reading = cap(buffer.Bytes) - idleReadSize
+		st.conn.charge(cap(st.conn.pending()))
 	}
 }
 
@@ -95,26 +105,28 @@ func (st *stream) feed(fresh []byte) {
 }
 
 func (st *stream) tryWrite(b []byte) (n int, err error) {
-	if st.raw == nil {
-		return 0, nil
+	if st.records == nil || !st.records.neverWaits.Load() {
+		return st.direct.tryWrite(b)
 	}
-	if rawErr := st.raw.Write(func(fd uintptr) bool {
-		n, err = syscall.Write(int(fd), b)
-		return true
-	}); rawErr != nil {
-		return 0, rawErr
+	for chunk := range slices.Chunk(b, chunkSize) {
+		if _, err := st.nc.Write(chunk); err != nil {
+			return n, err
+		}
+		if st.records.hasUnsent() {
+			// The chunk counts as unwritten, so it becomes the head of the queue, and is charged until it has left.
+			st.sealed = len(chunk)
+			break
+		}
+		n += len(chunk)
 	}
-	if errors.Is(err, syscall.EAGAIN) || errors.Is(err, syscall.EINTR) {
-		err = nil
-	}
-	return max(n, 0), err
+	return n, nil
 }
 
 func (st *stream) backlog() { st.writing.Go(st.drain) }
 
 func (st *stream) drain() {
 	for more := true; more; {
-		n, err := st.nc.Write(st.conn.head())
+		n, err := st.writeHead()
 		if err != nil {
 			st.conn.Kill()
 			return
@@ -124,8 +136,30 @@ func (st *stream) drain() {
 	}
 }
 
+// writeHead sends the head of the queue, and waits for as long as that takes.
+func (st *stream) writeHead() (n int, err error) {
+	n = st.sealed
+	st.sealed = 0
+	if n == 0 {
+		n, err = st.nc.Write(st.conn.head())
+	}
+	if err == nil && st.records != nil {
+		err = st.records.flush()
+	}
+	return n, err
+}
+
 // closeWrite has a goroutine of its own because under TLS it sends a message.
-func (st *stream) closeWrite() { go closeWrite(st.nc) }
+func (st *stream) closeWrite() {
+	go func() {
+		closeWrite(st.nc)
+		if st.records != nil {
+			// crypto/tls leaves a deadline that has passed. These fail only if the client has gone.
+			_ = st.records.SetWriteDeadline(time.Time{})
+			_ = st.records.flush()
+		}
+	}()
+}
 
 func closeWrite(nc net.Conn) {
 	if half, ok := nc.(interface{ CloseWrite() error }); ok {
