@@ -142,10 +142,14 @@ const maxFreeRename = 64
 // SetDeadline makes an entry expire at a Unix time in milliseconds, or never for 0.
 func (tx *Tx) SetDeadline(e *Entry, deadline int64) {
 	tx.preserve(e)
-	tx.countDeadline(e, -1)
-	e.deadline = deadline
-	tx.countDeadline(e, +1)
-	tx.store.indexOf(e).expiries.place(e)
+	if e.deadline != 0 && deadline >= e.deadline {
+		e.deadline = deadline // the entry keeps its place in the expiry heap
+	} else {
+		tx.countDeadline(e, -1)
+		e.deadline = deadline
+		tx.countDeadline(e, +1)
+		tx.store.indexOf(e).expiries.place(e)
+	}
 	tx.record(opDeadline, e, wire.AppendInt(make([]byte, 0, 10), deadline))
 	tx.announce(e)
 }

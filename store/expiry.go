@@ -11,6 +11,10 @@ import (
 
 // An expiryHeap orders the entries that time will change, soonest first: those with
 // a deadline, and those whose value is a value.Timed. It implements heap.Interface.
+//
+// An entry may stand earlier than it is due, but never later. Many clients push a
+// key's deadline back at every write, and that leaves the heap alone. The sweeper
+// moves the entry when it meets it.
 type expiryHeap []dueEntry
 
 type dueEntry struct {
@@ -138,6 +142,9 @@ func (sw *Sweeper) sweepSome(sh *shard, now int64) (more bool) {
 			}
 			if err := sw.advance(e); err != nil {
 				break // the system is out of memory; the next sweep tries again
+			}
+			if e.heapIndex != 0 {
+				h.place(e)
 			}
 		}
 	}

@@ -2,11 +2,16 @@ package store
 
 import (
 	"winnow/internal/slab"
+	"winnow/internal/spare"
 	"winnow/internal/value"
 )
 
-// maxIdleRecords is the largest record buffer that a Tx keeps between transactions.
-const maxIdleRecords = 64 << 10
+const (
+	// maxIdleRecords is the largest record buffer that a Tx keeps between transactions.
+	maxIdleRecords = 64 << 10
+	// maxSpareRecords is the largest that it holds as spare.
+	maxSpareRecords = 4 << 20
+)
 
 // A Tx runs one transaction after another, for one goroutine. A transaction has
 // these steps.
@@ -46,6 +51,7 @@ type Tx struct {
 
 	pool          slab.Pool
 	edit          value.Edit // its Log holds the transaction's records
+	spareLog      spare.Slice[byte]
 	changes       uint64
 	recordsCharge int64 // what ChargeRecords has added to the budget
 
@@ -109,6 +115,9 @@ func (tx *Tx) heldBackBy(kind holdBack) *Snapshot {
 func (tx *Tx) begin(write bool) {
 	tx.write = write
 	tx.now = 0
+	if write && tx.edit.Log == nil {
+		tx.edit.Log = tx.spareLog.Take()
+	}
 	if sn := tx.store.snapshot.Load(); sn != nil && write {
 		sn.waitForRoom()
 	}
@@ -153,6 +162,9 @@ func (tx *Tx) commit() {
 	}
 	tx.edit.Log = tx.edit.Log[:0]
 	if cap(tx.edit.Log) > maxIdleRecords {
+		if cap(tx.edit.Log) <= maxSpareRecords {
+			tx.spareLog.Put(tx.edit.Log)
+		}
 		tx.edit.Log = nil
 		tx.store.budget.Adjust(-tx.recordsCharge)
 		tx.recordsCharge = 0
