@@ -17,21 +17,23 @@ func (s *Store) NewReplica() *Replica {
 	return &Replica{Loader{tx: tx, pending: map[uint64]pendingTable{}}}
 }
 
-// Apply applies whole transactions' records. If that succeeds it calls applied,
-// still under the locks, so that a snapshot's cut sees both or neither.
-func (r *Replica) Apply(records []byte, applied func()) error {
+// Apply applies pieces of whole transactions' records, in order. If that succeeds it calls
+// applied, still under the locks, so that a snapshot's cut sees both or neither.
+func (r *Replica) Apply(pieces [][]byte, applied func()) error {
 	tx := r.loader.tx
 	tx.Lock(AllLocks(), true)
 	defer tx.Unlock()
-	err := r.loader.Apply(records)
-	if err == nil && len(r.loader.pending) > 0 {
-		err = errNoTable // only a snapshot has chunks
+	defer clear(r.loader.pending)
+	for _, records := range pieces {
+		if err := r.loader.Apply(records); err != nil {
+			return err
+		}
 	}
-	clear(r.loader.pending)
-	if err == nil {
-		applied()
+	if len(r.loader.pending) > 0 {
+		return errNoTable // only a snapshot has chunks
 	}
-	return err
+	applied()
+	return nil
 }
 
 // Clear removes every key.

@@ -56,15 +56,14 @@ func (n *node) applyPage(p progress) error {
 		return err
 	}
 	point := p.applied
-	for _, e := range entries {
-		var records []byte
-		point, records, err = point.After(e)
-		if err == nil {
-			err = n.replica.Apply(records, func() { n.ledger.noteApplied(point) })
-		}
-		if err != nil {
+	records := make([][]byte, len(entries))
+	for i, e := range entries {
+		if point, records[i], err = point.After(e); err != nil {
 			return fmt.Errorf("entry %d of the log: %w", e.GetIndex(), err)
 		}
+	}
+	if err := n.replica.Apply(records, func() { n.ledger.noteApplied(point) }); err != nil {
+		return fmt.Errorf("entries %d to %d of the log: %w", p.applied.Index+1, point.Index, err)
 	}
 	return nil
 }

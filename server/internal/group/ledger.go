@@ -155,12 +155,11 @@ func (l *ledger) commitOwn(p raftlog.Point, hasData bool) {
 	}
 }
 
-// commitOthers notes that the entries up to index have committed, and are for the applier.
+// commitOthers notes that the entries up to index have committed, and are for the applier, which it does not wake.
 func (l *ledger) commitOthers(index uint64) {
 	l.mu.Lock()
+	defer l.mu.Unlock()
 	l.commit = index
-	l.mu.Unlock()
-	l.wakeApplier.Raise()
 }
 
 // beginReign returns nil unless the store holds every entry, up to the first of this term.

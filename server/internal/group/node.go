@@ -49,6 +49,7 @@ type node struct {
 	roster         raftlog.Roster
 	reign          *Reign
 	leaderHeardAt  time.Time
+	unappliedBytes int  // committed since the applier was last woken
 	changeProposed bool // a change of members is on its way
 	probeDue       bool // a follower has answered a heartbeat since the last Ready
 }
@@ -186,6 +187,7 @@ func (n *node) leaveLoop() {
 func (n *node) tick() {
 	n.raft.Tick()
 	n.forgetSilentLeader()
+	n.wakeApplier()
 	n.links.follow(n, n.roster)
 	if n.log.Shortage() != nil {
 		n.log.RenewSpareRoom()
@@ -286,5 +288,5 @@ func (n *node) endReign() {
 	n.reign = nil
 	n.changeProposed = false
 	n.reignEnded.Store(true)
-	n.ledger.wakeApplier.Raise()
+	n.wakeApplier()
 }

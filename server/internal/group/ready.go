@@ -146,7 +146,7 @@ func (n *node) noteCommitted(entries []*raftpb.Entry) error {
 		}
 		if n.reign == nil || e.GetTerm() != n.reign.term {
 			n.endReign()
-			n.ledger.commitOthers(e.GetIndex())
+			n.leaveToApplier(e)
 			continue
 		}
 		point, _, err := n.ledger.progress().applied.After(e)
@@ -156,6 +156,22 @@ func (n *node) noteCommitted(entries []*raftpb.Entry) error {
 		n.ledger.commitOwn(point, raftlog.HasData(e))
 	}
 	return nil
+}
+
+// leaveToApplier wakes the applier only when enough has gathered, and otherwise
+// leaves that to the next tick. Nobody reads a follower's keys, and waking it costs more than a small entry does.
+func (n *node) leaveToApplier(e *raftpb.Entry) {
+	const enough = 64 << 10
+	n.ledger.commitOthers(e.GetIndex())
+	n.unappliedBytes += len(e.Data)
+	if n.unappliedBytes >= enough || !raftlog.HasData(e) || raftlog.HasUsers(e) {
+		n.wakeApplier()
+	}
+}
+
+func (n *node) wakeApplier() {
+	n.unappliedBytes = 0
+	n.ledger.wakeApplier.Raise()
 }
 
 func (n *node) applyChange(e *raftpb.Entry) error {
