@@ -8,10 +8,10 @@
 // The parts, from the outside in:
 //
 //	Member  lives as long as the process, and decides whether there is a node    member.go, founding.go
-//	node    is one run of Raft under one ID, on one goroutine                    node.go, ready.go, membership.go
+//	node    is one run of Raft under one ID                                      node.go, ready.go, membership.go
 //	ledger  says how the store stands against the log, and is its Journal        ledger.go, apply.go, snapshot.go
 //	Reign   is one term of leading, in which replies wait for their tickets      reign.go
-//	link    carries messages to one other member                                 link.go, inbound.go, transfer.go
+//	link    carries messages to one other member                                 link.go, lane.go, inbound.go, transfer.go
 //
 // Raft's own guarantees are not enough for a leader that acts before it commits,
 // or for a disk that is synced lazily. These rules make up the difference. Each

@@ -7,11 +7,16 @@ import (
 	"net"
 	"time"
 
+	"go.etcd.io/raft/v3/raftpb"
+
 	"winnow/internal/periodic"
 	"winnow/server/internal/peer"
 )
 
-const dialTimeout = time.Second
+const (
+	dialTimeout        = time.Second
+	maxMessagesPerTurn = 8
+)
 
 // dial opens a connection to the member with that ID. It returns the card of
 // whoever answered with the secret, even after a refusal.
@@ -137,6 +142,13 @@ func (n *node) serveInbound(conn net.Conn, hello peer.Hello) {
 		n.receiveSnapshot(in, patient, hello.From)
 		return
 	}
+	var messages []*raftpb.Message
+	stepAll := func() error {
+		for _, m := range messages {
+			n.step(m)
+		}
+		return nil
+	}
 	for {
 		m, report, err := in.Next()
 		switch {
@@ -147,11 +159,15 @@ func (n *node) serveInbound(conn net.Conn, hello peer.Hello) {
 		case m.GetFrom() != hello.From.ID || m.GetTo() != n.id:
 			return
 		default:
-			select {
-			case n.inbox <- m:
-			case <-ctx.Done():
+			messages = append(messages, m)
+		}
+		// Messages that have arrived together share a turn, and so a write and a sync.
+		if len(messages) > 0 && (in.Buffered() == 0 || len(messages) >= maxMessagesPerTurn) {
+			if n.call(stepAll) != nil {
 				return
 			}
+			clear(messages)
+			messages = messages[:0]
 		}
 	}
 }

@@ -111,14 +111,25 @@ func (l *ledger) seal() {
 	l.open = nil
 }
 
-// nextBatch returns the data to propose next, or nil. It stays next until noteProposed.
+// openIsDue reports whether the open batch should be proposed. The caller holds mu.
 //
 // An entry costs far more than a record. So while one is on its way, a small
 // batch is left to grow, and goes when that one has committed.
+func (l *ledger) openIsDue() bool {
+	return l.open != nil && len(l.proposed) == 0 || len(l.open) >= maxBatchBytes/16
+}
+
+func (l *ledger) hasBatchDue() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return len(l.sealed) > 0 || l.openIsDue()
+}
+
+// nextBatch returns the data to propose next, or nil. It stays next until noteProposed.
 func (l *ledger) nextBatch() []byte {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if len(l.sealed) == 0 && (len(l.proposed) == 0 || len(l.open) >= maxBatchBytes/16) {
+	if len(l.sealed) == 0 && l.openIsDue() {
 		l.seal()
 	}
 	if len(l.sealed) == 0 {
@@ -163,13 +174,13 @@ func (l *ledger) commitOthers(index uint64) {
 }
 
 // beginReign returns nil unless the store holds every entry, up to the first of this term.
-func (l *ledger) beginReign(term uint64) *Reign {
+func (l *ledger) beginReign(term uint64, hurry func()) *Reign {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.stale || l.applied.Term != term || l.applied.Index != l.commit {
 		return nil
 	}
-	l.reign = newReign(l, term, l.appended.Load())
+	l.reign = newReign(l, term, l.appended.Load(), hurry)
 	return l.reign
 }
 

@@ -3,8 +3,6 @@ package group
 import (
 	"context"
 	"errors"
-	"io"
-	"net"
 	"sync"
 	"time"
 
@@ -26,10 +24,10 @@ const (
 // links are a node's ways to the other members: those in its roster, and any that
 // have lately spoken to it, since a member that lags may not know its leader yet.
 //
-// Messages go one way on a connection. Each link dials two, so that heartbeats
-// never wait behind entries, and each has a goroutine and a queue. A message that
-// cannot be sent is dropped: Raft sends again. mu guards byID and each link's
-// fields below its queues, and no other lock is taken under it.
+// Messages go one way on a connection. Each link has two lanes, so that heartbeats
+// never wait behind entries. A message that cannot be sent is dropped: Raft sends
+// again. mu guards byID and each link's fields below its lanes, and no other lock
+// is taken under it.
 type links struct {
 	mu   sync.Mutex
 	byID map[uint64]*link
@@ -39,7 +37,7 @@ type link struct {
 	id               uint64
 	address          string
 	cancel           context.CancelFunc
-	control, entries chan *raftpb.Message
+	control, entries *lane
 
 	heardAt time.Time // or when the link was made
 	heard   bool
@@ -73,14 +71,14 @@ func (ls *links) ensure(n *node, id uint64, address string) *link {
 	ctx, cancel := context.WithCancel(n.ctx)
 	l := &link{
 		id: id, address: address, cancel: cancel, heardAt: time.Now(),
-		control: make(chan *raftpb.Message, 256), entries: make(chan *raftpb.Message, 256),
+		control: newLane(peer.Control), entries: newLane(peer.Entries),
 	}
 	if ls.byID == nil {
 		ls.byID = map[uint64]*link{}
 	}
 	ls.byID[id] = l
-	n.running.Go(func() { n.runLane(ctx, l, peer.Control, l.control) })
-	n.running.Go(func() { n.runLane(ctx, l, peer.Entries, l.entries) })
+	n.running.Go(func() { n.runLane(ctx, l, l.control) })
+	n.running.Go(func() { n.runLane(ctx, l, l.entries) })
 	return l
 }
 
@@ -109,41 +107,15 @@ func (ls *links) addressOf(id uint64) string { return ls.get(id).address }
 
 func (l link) isUp() bool { return l.heard && time.Since(l.heardAt) < downAfter }
 
-// send queues a message, and reports false if its queue is full.
+// send reports false if a message was dropped because its lane's queue is full.
 func (ls *links) send(m *raftpb.Message) bool {
-	l := ls.get(m.GetTo())
-	queue := l.control
-	if m.GetType() == raftpb.MsgApp {
-		queue = l.entries
-	}
-	select {
-	case queue <- m:
-		return true
+	switch l := ls.get(m.GetTo()); {
+	case l.id == 0:
+		return true // there is no link, and so nobody to report
+	case m.GetType() == raftpb.MsgApp:
+		return l.entries.send(m)
 	default:
-		return queue == nil // there is no link, and so nobody to report
-	}
-}
-
-// runLane keeps one connection of a link open, and sends its queue.
-func (n *node) runLane(ctx context.Context, l *link, purpose peer.Purpose, queue chan *raftpb.Message) {
-	for ctx.Err() == nil {
-		conn, card, err := n.dial(ctx, l.address, purpose, l.id)
-		if ctx.Err() == nil {
-			n.noteDial(l, card, err)
-		}
-		if err == nil {
-			n.pump(ctx, conn, queue)
-		}
-		for range len(queue) {
-			<-queue
-		}
-		if purpose == peer.Entries {
-			n.reportUnreachable(l.id)
-		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(redialPause):
-		}
+		return l.control.send(m)
 	}
 }
 
@@ -185,32 +157,4 @@ func rootCause(err error) error {
 		err = inner
 	}
 	return err
-}
-
-// pump sends the queue and regular reports until the connection fails, and closes it.
-func (n *node) pump(ctx context.Context, conn net.Conn, queue chan *raftpb.Message) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	context.AfterFunc(ctx, func() { peer.Abort(conn) })
-	n.running.Go(func() {
-		_, _ = io.Copy(io.Discard, peer.Patient{Conn: conn}) // it ends when the signs of life do
-		cancel()
-	})
-	ticker := time.NewTicker(peer.KeepAlive)
-	defer ticker.Stop()
-	out := peer.NewWriter(peer.Patient{Conn: conn})
-	out.WriteReport(n.report()) // first, so that the other side has a link to answer on
-	for out.Flush() == nil {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-			out.WriteReport(n.report())
-		case m := <-queue:
-			out.WriteMessage(m)
-			for range len(queue) {
-				out.WriteMessage(<-queue)
-			}
-		}
-	}
 }

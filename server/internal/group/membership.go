@@ -116,7 +116,7 @@ func (m *Member) leading() (*node, *Reign, error) {
 	return n, reign, nil
 }
 
-// changeUntil has the loop take steps until the roster is as wanted.
+// changeUntil takes steps, each with the turn, until the roster is as wanted.
 func (n *node) changeUntil(reign *Reign, wanted func(raftlog.Roster) bool, step func() error) error {
 	var err error
 	done := n.await(5*electionTimeout, func() bool {

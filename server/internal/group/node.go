@@ -1,6 +1,7 @@
 package group
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -20,10 +21,15 @@ import (
 // A node is one run of Raft, under one ID and with one open log. It ends when the
 // member stops, when its files fail, or when the member takes another ID.
 //
-// One goroutine, the loop, owns the Raft library, writes the log, and begins and
-// ends reigns. It takes no lock of the store, and waits for nothing but the disk.
-// The other goroutines reach it through inbox and call, and read standing.
-// Cancelling ctx, with the cause, ends them all.
+// The Raft library, the writing of the log, and the beginning and end of reigns
+// belong to whoever has the turn. Any goroutine takes it through call, does its
+// work and then all that follows from it, and gives it up. So the goroutine that
+// has read a message also stores its entries and sends the answer, without waking
+// another. The holder of the turn takes no lock of the store, and waits for nothing
+// but the disk. Those without it read standing.
+//
+// Cancelling ctx, with the cause, ends all the node's goroutines. The loop takes
+// the last turn and keeps it, so no work can start after it.
 type node struct {
 	*Member
 	ctx     context.Context
@@ -36,14 +42,13 @@ type node struct {
 	log   *raftlog.Log
 	links links
 
-	inbox      chan *raftpb.Message
-	calls      chan func()
+	turn       chan struct{} // holds a token while somebody has the turn
 	standing   atomic.Pointer[standing]
 	reignEnded atomic.Bool   // tells the applier
 	storeInUse chan struct{} // holds a token while the whole store is loaded or saved
 	receiving  atomic.Bool   // a snapshot is arriving
 
-	// Only the loop uses these.
+	// These need the turn.
 	raft           *raft.RawNode
 	unsynced       bool // as the identity file has it
 	roster         raftlog.Roster
@@ -54,7 +59,7 @@ type node struct {
 	probeDue       bool // a follower has answered a heartbeat since the last Ready
 }
 
-// A standing is what the loop tells other goroutines. It is never changed in place.
+// A standing is what can be known without the turn. It is never changed in place.
 type standing struct {
 	term     uint64
 	leader   uint64 // 0 if none is known
@@ -69,7 +74,7 @@ func (m *Member) newNode(identity raftlog.Identity, log *raftlog.Log, isNew bool
 	s := log.Summary()
 	n := &node{
 		Member: m, id: identity.ID, group: identity.Group, log: log, unsynced: identity.Unsynced, roster: s.Roster,
-		inbox: make(chan *raftpb.Message, 64), calls: make(chan func()), storeInUse: make(chan struct{}, 1), done: make(chan struct{}),
+		turn: make(chan struct{}, 1), storeInUse: make(chan struct{}, 1), done: make(chan struct{}),
 	}
 	if !isNew {
 		n.leaderHeardAt = time.Now() // it may have answered a heartbeat just before it stopped
@@ -84,12 +89,14 @@ func (m *Member) newNode(identity raftlog.Identity, log *raftlog.Log, isNew bool
 		PreVote:                  true, CheckQuorum: true, DisableProposalForwarding: true, StepDownOnRemoval: true,
 	})
 	n.ctx, n.cancel = context.WithCancelCause(context.Background())
+	n.turn <- struct{}{} // until start
 	return n, err
 }
 
 func (n *node) start() {
 	n.log.Grew = n.planner.CheckRoom
 	n.running.Go(n.loop)
+	<-n.turn
 	n.running.Go(n.runApplier)
 	n.running.Go(func() { periodic.Run(n.ctx.Done(), time.Second, nil, n.syncLog) })
 	n.running.Go(func() { n.planner.Run(n.ctx.Done(), n.save) })
@@ -108,33 +115,61 @@ func (n *node) syncLog() {
 	}
 }
 
-// call runs f on the loop, and waits for it.
+// call runs f with the turn, and then does all that the Raft library has to be done.
 func (n *node) call(f func() error) error {
-	result := make(chan error, 1)
 	select {
-	case n.calls <- func() { result <- f() }:
-	case <-n.ctx.Done():
-		return errStopped
-	}
-	select {
-	case err := <-result:
-		return err
+	case n.turn <- struct{}{}:
+		return n.useTurn(f)
 	case <-n.ctx.Done():
 		return errStopped
 	}
 }
 
+// useTurn is call for one who has taken the turn. It makes a panic of the Raft library
+// a failure of the node: the library panics when the log contradicts what the member has told others.
+func (n *node) useTurn(f func() error) (err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			n.cancel(lostWrites(fmt.Errorf("its log contradicts the group's: %v", cause)))
+			err = errStopped
+		}
+		<-n.turn
+	}()
+	if n.ctx.Err() != nil {
+		return errStopped
+	}
+	err = f()
+	if n.ctx.Err() != nil {
+		return cmp.Or(err, errStopped)
+	}
+	if failure := n.advance(); failure != nil {
+		n.cancel(failure)
+		return failure
+	}
+	return err
+}
+
+func nothing() error { return nil }
+
+// hurry sees to it that what a ticket waits for is proposed soon: at once, if the turn is free.
+func (n *node) hurry() {
+	select {
+	case n.turn <- struct{}{}:
+		_ = n.useTurn(nothing) // a failure ends the reign
+	default:
+		n.ledger.wakeNode.Raise()
+	}
+}
+
 // adopt counts the calling goroutine among the node's, until it calls running.Done.
 // It reports false if the node is stopping.
-func (n *node) adopt() bool {
-	adopted := make(chan struct{})
-	select {
-	case n.calls <- func() { n.running.Add(1); close(adopted) }: // on the loop, which keeps the count above zero
-		<-adopted
-		return true
-	case <-n.ctx.Done():
-		return false
-	}
+func (n *node) adopt() (adopted bool) {
+	_ = n.call(func() error {
+		n.running.Add(1) // the loop has yet to take the last turn, and keeps the count above zero
+		adopted = true
+		return nil
+	})
+	return adopted
 }
 
 // await polls until done reports true. It reports false if the time is up or the node has stopped.
@@ -149,42 +184,29 @@ func (n *node) await(limit time.Duration, done func() bool) bool {
 	return true
 }
 
+// loop keeps Raft's time, and takes the turns that nobody else does.
 func (n *node) loop() {
-	defer n.leaveLoop()
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
-	n.links.follow(n, n.roster)
+	_ = n.call(func() error { // a failure cancels ctx, here and below
+		n.links.follow(n, n.roster)
+		return nil
+	})
 	for n.ctx.Err() == nil {
 		select {
 		case <-n.ctx.Done():
 		case <-ticker.C:
-			n.tick()
-		case m := <-n.inbox:
-			n.step(m)
-			for range len(n.inbox) {
-				n.step(<-n.inbox)
-			}
-		case f := <-n.calls:
-			f()
+			_ = n.call(n.tick)
 		case <-n.ledger.wakeNode:
-		}
-		if err := n.advance(); err != nil {
-			n.cancel(err)
+			_ = n.call(nothing)
 		}
 	}
-}
-
-// leaveLoop turns a panic of the Raft library into a failure of the node. The
-// library panics when the log contradicts what the member has told others.
-func (n *node) leaveLoop() {
-	if cause := recover(); cause != nil {
-		n.cancel(lostWrites(fmt.Errorf("its log contradicts the group's: %v", cause)))
-	}
+	n.turn <- struct{}{}
 	n.endReign()
 	n.setView(0, "", nil)
 }
 
-func (n *node) tick() {
+func (n *node) tick() error {
 	n.raft.Tick()
 	n.forgetSilentLeader()
 	n.wakeApplier()
@@ -195,11 +217,13 @@ func (n *node) tick() {
 	n.compact()
 	if err := n.log.Write(nil); err != nil { // the commit that was last learnt, if no entry has carried it to the file
 		n.cancel(err)
+		return err
 	}
 	if n.isReigning() {
 		n.askMajority()
 		n.tendRoster()
 	}
+	return nil
 }
 
 // forgetSilentLeader does for a member that never stands, such as a learner, what standing does

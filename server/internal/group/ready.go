@@ -23,7 +23,7 @@ func (n *node) advance() error {
 	}
 	st := n.raft.BasicStatus()
 	if n.reign == nil && st.RaftState == raft.StateLeader {
-		n.reign = n.ledger.beginReign(st.GetTerm())
+		n.reign = n.ledger.beginReign(st.GetTerm(), n.hurry)
 		if n.reign != nil {
 			n.askMajority()
 			return n.advance()

@@ -26,6 +26,7 @@ import (
 type Reign struct {
 	term   uint64
 	ledger *ledger
+	hurry  func() // see node.hurry
 
 	active atomic.Int64 // runs between Enter and Leave
 	paused atomic.Bool
@@ -39,7 +40,7 @@ type Reign struct {
 	confirmed atomic.Uint64 // the last round that a majority answered
 	ended     atomic.Bool
 
-	// Only the node's goroutine uses these.
+	// These need the node's turn.
 	askedAt      []time.Time // for the rounds after confirmed
 	leasesBarred bool
 }
@@ -51,8 +52,8 @@ type Ticket struct {
 	round    uint64
 }
 
-func newReign(l *ledger, term, position uint64) *Reign {
-	r := &Reign{ledger: l, term: term}
+func newReign(l *ledger, term, position uint64, hurry func()) *Reign {
+	r := &Reign{ledger: l, term: term, hurry: hurry}
 	r.changed.L = &r.mu
 	r.committed.Store(position)
 	return r
@@ -111,7 +112,9 @@ func (t Ticket) Await() bool {
 		return true
 	}
 	r := t.reign
-	r.ledger.wakeNode.Raise() // waking it only now lets a whole round of clients share one entry
+	if r.wantsRound() || r.ledger.hasBatchDue() {
+		r.hurry() // only now, so that a whole round of clients shares one entry
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for !t.Ready() && !r.ended.Load() {

@@ -48,7 +48,7 @@ func (n *node) save() error {
 //     filter's table may have been read with bits from after the cut. If their entry
 //     never committed, a client's retry would find them set and log nothing, and
 //     the other members would lack an item that was acknowledged.
-//  5. Sync the log, and have the loop rename the file into place.
+//  5. Sync the log, and with the turn rename the file into place.
 func (n *node) writeSnapshot() (cut autosave.Cut, _ error) {
 	if err := n.call(n.startSegment); err != nil {
 		return cut, err

@@ -33,7 +33,7 @@ func (v *View) Context() context.Context { return v.lifetime }
 // View returns the present view.
 func (m *Member) View() *View { return m.view.Load() }
 
-// setView runs on the loop.
+// setView needs the turn.
 func (n *node) setView(leaderID uint64, address string, reign *Reign) {
 	old := n.View()
 	if old.leaderID == leaderID && old.Leader == address && old.Reign == reign {

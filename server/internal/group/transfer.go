@@ -126,11 +126,7 @@ func (n *node) receiveSnapshot(in *peer.Reader, out io.Writer, from peer.Card) {
 	if err = n.storeIncoming(in, m); err == nil {
 		err = n.call(func() error {
 			_ = n.raft.Step(m) // as in step
-			err := n.advance()
-			if err != nil {
-				n.cancel(err)
-			}
-			return err
+			return nil
 		})
 	}
 	if err != nil {
@@ -165,7 +161,7 @@ func (n *node) storeIncoming(in io.Reader, m *raftpb.Message) error {
 	return err
 }
 
-// installSnapshot puts the incoming file in place of the member's own snapshot and log. It runs on the loop.
+// installSnapshot puts the incoming file in place of the member's own snapshot and log. It needs the turn.
 func (n *node) installSnapshot() error {
 	file, info, err := raftlog.OpenSnapshot(n.Dir, incomingName)
 	if err != nil {

@@ -114,6 +114,9 @@ func TestItemsArriveAsTheyWereSent(t *testing.T) {
 	if m, _, err := r.Next(); !proto.Equal(m, sampleMessage()) {
 		t.Fatal(m, err)
 	}
+	if !bytes.HasSuffix(sampleStream(), AppendMessage(nil, sampleMessage())) {
+		t.Fatal("AppendMessage and WriteMessage differ")
+	}
 	if _, _, err := r.Next(); !errors.Is(err, io.EOF) {
 		t.Fatal(err)
 	}

@@ -74,43 +74,56 @@ func Abort(conn net.Conn) {
 }
 
 // A Writer sends items. An error is kept, and Flush returns it.
-type Writer struct {
-	*bufio.Writer
-	scratch []byte
-}
+type Writer struct{ *bufio.Writer }
 
 // NewWriter returns a Writer to w.
 func NewWriter(w io.Writer) *Writer { return &Writer{Writer: bufio.NewWriterSize(w, bufferSize)} }
 
 var le = binary.LittleEndian
 
-// writeItem takes an item's body after five bytes of room for its head.
-func (w *Writer) writeItem(kind byte, item []byte) {
-	item[0] = kind
-	le.PutUint32(item[1:], uint32(len(item)-5))
-	_, _ = w.Write(item)
-	w.scratch = item
+// itemHeadSize is the kind and the length.
+const itemHeadSize = 5
+
+// endItem fills in the head of the item that begins at dst[start].
+func endItem(dst []byte, start int) []byte {
+	le.PutUint32(dst[start+1:], uint32(len(dst)-start-itemHeadSize))
+	return dst
 }
 
-func (w *Writer) startItem() []byte { return append(w.scratch[:0], 0, 0, 0, 0, 0) }
+// appendMessageHead appends a message up to its first entry.
+func appendMessageHead(dst []byte, m *raftpb.Message) []byte {
+	start, entries := len(dst), m.Entries
+	m.Entries = nil
+	dst, _ = proto.MarshalOptions{}.MarshalAppend(append(dst, itemMessage, 0, 0, 0, 0), m) // a message has no field that can be invalid
+	m.Entries = entries
+	return le.AppendUint32(endItem(dst, start), uint32(len(entries)))
+}
+
+func appendEntryHead(dst []byte, e *raftpb.Entry) []byte {
+	dst = le.AppendUint64(append(dst, byte(e.GetType())), e.GetTerm())
+	return le.AppendUint32(le.AppendUint64(dst, e.GetIndex()), uint32(len(e.Data)))
+}
+
+// AppendMessage appends what WriteMessage would send.
+func AppendMessage(dst []byte, m *raftpb.Message) []byte {
+	dst = appendMessageHead(dst, m)
+	for _, e := range m.Entries {
+		dst = append(appendEntryHead(dst, e), e.Data...)
+	}
+	return dst
+}
 
 // WriteReport queues a report.
 func (w *Writer) WriteReport(r Report) {
-	w.writeItem(itemReport, wire.AppendUint(wire.AppendBytes(w.startItem(), string(r.State)), r.Applied))
+	item := wire.AppendBytes(append(w.AvailableBuffer(), itemReport, 0, 0, 0, 0), string(r.State))
+	_, _ = w.Write(endItem(wire.AppendUint(item, r.Applied), 0))
 }
 
-// WriteMessage queues a message, and takes the entries out of it.
+// WriteMessage queues a message.
 func (w *Writer) WriteMessage(m *raftpb.Message) {
-	entries := m.Entries
-	m.Entries = nil
-	item, _ := proto.MarshalOptions{}.MarshalAppend(w.startItem(), m) // a message has no field that can be invalid
-	w.writeItem(itemMessage, item)
-	_, _ = w.Write(le.AppendUint32(w.scratch[:0], uint32(len(entries))))
-	for _, e := range entries {
-		header := append(w.scratch[:0], byte(e.GetType()))
-		header = le.AppendUint64(le.AppendUint64(header, e.GetTerm()), e.GetIndex())
-		w.scratch = le.AppendUint32(header, uint32(len(e.Data)))
-		_, _ = w.Write(w.scratch)
+	_, _ = w.Write(appendMessageHead(w.AvailableBuffer(), m))
+	for _, e := range m.Entries {
+		_, _ = w.Write(appendEntryHead(w.AvailableBuffer(), e))
 		_, _ = w.Write(e.Data)
 	}
 }
@@ -140,7 +153,7 @@ func (r *Reader) take(n uint32) ([]byte, error) {
 
 // Next returns the next message, or nil and the next report.
 func (r *Reader) Next() (*raftpb.Message, Report, error) {
-	head, err := r.take(5)
+	head, err := r.take(itemHeadSize)
 	if err != nil {
 		return nil, Report{}, err
 	}
