@@ -12,6 +12,7 @@ import (
 
 	"winnow/internal/spare"
 	"winnow/server/internal/peer"
+	"winnow/server/internal/rawio"
 )
 
 const (
@@ -23,7 +24,7 @@ const (
 // A stream is a connection with a goroutine of its own: one with TLS, or any on a system without epoll.
 type stream struct {
 	nc      net.Conn
-	direct  *tryWriter
+	direct  *rawio.TryWriter
 	records *recordConn // beneath nc, or nil without TLS
 	conn    *conn
 	writing sync.WaitGroup
@@ -32,7 +33,7 @@ type stream struct {
 }
 
 func newStream(nc net.Conn) *stream {
-	st := &stream{nc: nc, direct: newTryWriter(nc)}
+	st := &stream{nc: nc, direct: rawio.NewTryWriter(nc)}
 	if secure, ok := nc.(*tls.Conn); ok {
 		st.records, _ = secure.NetConn().(*recordConn)
 	}
@@ -106,7 +107,7 @@ func (st *stream) feed(fresh []byte) {
 
 func (st *stream) tryWrite(b []byte) (n int, err error) {
 	if st.records == nil || !st.records.neverWaits.Load() {
-		return st.direct.tryWrite(b)
+		return st.direct.TryWrite(b)
 	}
 	for chunk := range slices.Chunk(b, chunkSize) {
 		if _, err := st.nc.Write(chunk); err != nil {

@@ -32,7 +32,7 @@ type lane struct {
 	queued  atomic.Int32         // counts a message until it has been written or dropped
 
 	mu      sync.Mutex
-	raw     syscall.RawConn // nil without a connection, and under TLS
+	direct  *rawio.TryWriter // nil without a connection, and under TLS
 	encoded []byte
 	rest    []byte // the end of encoded, if it is still to be written
 }
@@ -68,11 +68,11 @@ func (l *lane) writeDirectly(m *raftpb.Message) (tried, whole bool) {
 		return false, false
 	}
 	defer l.mu.Unlock()
-	if l.raw == nil {
+	if l.direct == nil {
 		return false, false
 	}
 	l.encoded = peer.AppendMessage(l.encoded[:0], m)
-	written, _ := rawio.TryWrite(l.raw, l.encoded) // the goroutine meets the same failure with the rest
+	written, _ := l.direct.TryWrite(l.encoded) // the goroutine meets the same failure with the rest
 	l.rest = l.encoded[written:]
 	return true, len(l.rest) == 0
 }
@@ -81,10 +81,10 @@ func (l *lane) writeDirectly(m *raftpb.Message) (tried, whole bool) {
 func (l *lane) attach(conn net.Conn) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.raw = nil
+	l.direct = nil
 	l.rest = nil
-	if plain, ok := conn.(syscall.Conn); ok {
-		l.raw, _ = plain.SyscallConn() // without it, every message goes through the queue
+	if _, plain := conn.(syscall.Conn); plain {
+		l.direct = rawio.NewTryWriter(conn)
 	}
 }
 

@@ -5,48 +5,9 @@ import (
 	"net"
 	"sync"
 	"sync/atomic"
-	"syscall"
+
+	"winnow/server/internal/rawio"
 )
-
-// A tryWriter writes to a connection of Go's without waiting, for one goroutine at a time.
-type tryWriter struct {
-	raw syscall.RawConn // nil if the connection has no descriptor
-
-	// attempt works on the fields below it. It is made once, since a closure for each write would allocate.
-	attempt func(fd uintptr) bool
-	bytes   []byte
-	written int
-	err     error
-}
-
-func newTryWriter(nc net.Conn) *tryWriter {
-	w := new(tryWriter)
-	if sc, ok := nc.(syscall.Conn); ok {
-		w.raw, _ = sc.SyscallConn() // without it, every reply goes through the queue
-	}
-	w.attempt = func(fd uintptr) bool {
-		w.written, w.err = syscall.Write(int(fd), w.bytes)
-		return true
-	}
-	return w
-}
-
-// tryWrite writes what fits, which may be nothing.
-func (w *tryWriter) tryWrite(b []byte) (int, error) {
-	if w.raw == nil {
-		return 0, nil
-	}
-	w.bytes = b
-	err := w.raw.Write(w.attempt)
-	w.bytes = nil
-	switch {
-	case err != nil:
-		return 0, err
-	case errors.Is(w.err, syscall.EAGAIN) || errors.Is(w.err, syscall.EINTR):
-		return 0, nil
-	}
-	return max(w.written, 0), w.err
-}
 
 // maxUnsent is more than the records of one chunk of replies. Only a client that
 // asks for new keys over and over, and reads nothing, can reach it.
@@ -69,11 +30,13 @@ type recordConn struct {
 	flushMu    sync.Mutex
 
 	mu     sync.Mutex // guards the fields below
-	direct *tryWriter
+	direct *rawio.TryWriter
 	unsent []byte
 }
 
-func newRecordConn(nc net.Conn) *recordConn { return &recordConn{Conn: nc, direct: newTryWriter(nc)} }
+func newRecordConn(nc net.Conn) *recordConn {
+	return &recordConn{Conn: nc, direct: rawio.NewTryWriter(nc)}
+}
 
 func (r *recordConn) Write(b []byte) (n int, err error) {
 	if !r.neverWaits.Load() {
@@ -85,7 +48,7 @@ func (r *recordConn) Write(b []byte) (n int, err error) {
 		return 0, errUnread
 	}
 	if len(r.unsent) == 0 {
-		n, err = r.direct.tryWrite(b)
+		n, err = r.direct.TryWrite(b)
 	}
 	if err != nil {
 		return n, err
