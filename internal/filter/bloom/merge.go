@@ -122,7 +122,8 @@ func PlanMerge[F Mergeable](filters []F) (plan []byte, _ error) {
 	}
 	totals := prefix.MeasureUnion(u.overflows)
 	room := prefix.RateOf(settings.ceiling() - layersRate)
-	if !u.addsNothing(totals) && totals.Rate >= room || layersRate >= settings.ceiling() {
+	fits := totals.Rate < room || totals.NearHashFloor() || u.addsNothing(totals)
+	if !fits || layersRate >= settings.ceiling() {
 		return nil, fmt.Errorf("the union would break the error ceiling: it would err at %.3g, and may reach %g; %s",
 			layersRate+totals.Rate.Chance(), settings.ceiling(), mergeAdvice)
 	}

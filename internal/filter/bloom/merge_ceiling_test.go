@@ -31,3 +31,20 @@ func TestALayerThatAMergeOverfilledLeavesLessRoomToLaterMerges(t *testing.T) {
 		t.Errorf("the rate is %g", rate)
 	}
 }
+
+// Filters that add layers merge at such a rate, though the hash keeps them from reaching it too.
+func TestFiltersMergeAtARateThatTheHashCannotReach(t *testing.T) {
+	const items = 1000
+	s := Settings{Capacity: 100, Error: 1e-17, Expansion: 2}
+	for kind, create := range everyKind {
+		for _, pair := range [][2]Mergeable{
+			{create(t, s, 0, items), unreserved(t, s, 0, items+10)},
+			{create(t, s, 0, items), reserved(t, s, 0, items+10)},
+		} {
+			if err := mergeAll(pair[0], slab.NewPool(0), pair[1]); err != nil {
+				t.Fatalf("%s: %v", kind, err)
+			}
+			requireItems(t, pair[0], items+10)
+		}
+	}
+}

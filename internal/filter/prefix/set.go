@@ -43,6 +43,10 @@ type Totals struct {
 	Rate Rate
 }
 
+// NearHashFloor reports whether the rate is at most twice what whole hashes would give.
+// A tighter rate than that was out of any set's reach, so it is no reason to refuse a union.
+func (t Totals) NearHashFloor() bool { return uint64(t.Rate) <= 2*t.Items }
+
 // Totals implements Source.
 func (s *Set) Totals() Totals { return Totals{Items: s.items, Rate: s.used} }
 
