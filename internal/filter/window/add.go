@@ -27,6 +27,20 @@ func (b *batch) stage(f *Filter, items [][]byte) (hashes []uint64) {
 	return hashes
 }
 
+// askFirst hashes a group, and sets found to whether the first table has each item.
+func (b *batch) askFirst(f *Filter, items [][]byte, found []bool, now uint64) {
+	for i := range b.stage(f, items) {
+		found[i] = f.first.has(&b.spots[i], now)
+	}
+}
+
+// prepareAdds hashes a group, locates it in the first table, and starts to load what adding it will read.
+func (b *batch) prepareAdds(f *Filter, items [][]byte) {
+	hashes := b.stage(f, items)
+	f.prefetchLater(hashes)
+	f.first.prefetchMoves(b.spots[:len(hashes)], f.tick)
+}
+
 // prefetchLater starts to load the buckets of a group in the tables after the first.
 func (f *Filter) prefetchLater(hashes []uint64) {
 	for t := f.first.next; t != nil; t = t.next {
@@ -62,10 +76,12 @@ func (f *Filter) Contains(items [][]byte, found []bool, clock filter.Clock) {
 	}
 	var b batch
 	for at := 0; at < len(items); at += group {
-		hashes := b.stage(f, items[at:])
-		results := found[at:][:len(hashes)]
-		for i := range results {
-			results[i] = f.first.has(&b.spots[i], now)
+		n := min(group, len(items)-at)
+		hashes, results := b.hashes[:n], found[at:at+n]
+		if f.suitsVectors(n) {
+			b.askFirstByVectors(f, items[at:at+n], results, now)
+		} else {
+			b.askFirst(f, items[at:at+n], results, now)
 		}
 		for t := f.first.next; t != nil; t = t.next {
 			t.fetch(hashes, b.spots[:])
@@ -99,10 +115,13 @@ func (f *Filter) addAll(items [][]byte, added []bool, clock filter.Clock, a *add
 	}
 	var b batch
 	for done < len(items) {
-		hashes := b.stage(f, items[done:])
-		f.prefetchLater(hashes)
-		f.first.prefetchMoves(b.spots[:len(hashes)], f.tick)
-		for i, h := range hashes {
+		n := min(group, len(items)-done)
+		if f.suitsVectors(n) {
+			b.prepareAddsByVectors(f, items[done:done+n])
+		} else {
+			b.prepareAdds(f, items[done:done+n])
+		}
+		for i, h := range b.hashes[:n] {
 			added[done], err = f.addOrGrow(h, &b.spots[i], a)
 			if err != nil {
 				return done, err

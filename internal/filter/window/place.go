@@ -138,11 +138,15 @@ func (t *table) clearPair(pair *spot, now uint64) {
 	}
 }
 
+// movesWaitForMemory reports whether t is so crowded that adds often move entries, and too large to be cached.
+func (t *table) movesWaitForMemory() bool {
+	return 4*t.entries().total() > 3*t.limit && t.slab.Len() > cachedWords
+}
+
 // prefetchMoves starts to load the buckets that search will try first, for those
 // spots whose own buckets are full. Their waits for memory then overlap.
 func (t *table) prefetchMoves(spots []spot, now uint64) {
-	crowded := 4*t.entries().total() > 3*t.limit
-	if !crowded || t.slab.Len() <= cachedWords {
+	if !t.movesWaitForMemory() {
 		return
 	}
 	var wanted [2 * group * bucketSlots]int
