@@ -75,6 +75,13 @@ func (p prefix) halves() (low, high prefix) {
 	return p - step, p + step
 }
 
+// precedes returns 1 if p starts before other, or at the same hash and is shorter, and else 0.
+func (p prefix) precedes(other prefix) uint64 {
+	_, greater := bits.Sub64(uint64(other), uint64(p), 0)
+	_, before := bits.Sub64(p.first(), other.first(), greater)
+	return before
+}
+
 // A Rate is a false-positive rate in units of 2^-63. Sums of them are exact.
 type Rate uint64
 
@@ -118,20 +125,19 @@ func (l list) union(other list) list {
 		return l
 	}
 	both := make(list, 0, len(l)+len(other))
-	for len(l) > 0 && len(other) > 0 {
-		a, b := l[0], other[0]
-		if a.first() < b.first() || a.first() == b.first() && a > b {
-			both = both.add(a)
-			l = l[1:]
-		} else {
-			both = both.add(b)
-			other = other[1:]
-		}
+	var i, j uint64
+	for i < uint64(len(l)) && j < uint64(len(other)) {
+		// This picks a or b without a branch, which the processor could not predict.
+		a, b := l[i], other[j]
+		takeA := a.precedes(b)
+		both = both.add(b ^ (a^b)&prefix(-takeA))
+		i += takeA
+		j += 1 - takeA
 	}
-	for _, p := range l {
+	for _, p := range l[i:] {
 		both = both.add(p)
 	}
-	for _, p := range other {
+	for _, p := range other[j:] {
 		both = both.add(p)
 	}
 	return both
