@@ -64,6 +64,9 @@ maxclients: 10000
 # Close a connection that has been idle this long. 0 never does.
 timeout: 0
 
+# Stop a script that has run this long. It keeps what it has written.
+script-time-limit: 5s
+
 ### Keeping data
 
 # The directory of the snapshot and the write log. It is made if need be; one server may use it at a time. [restart]

@@ -60,7 +60,7 @@ func (c *Runner) admitCommand(cmd *command) error {
 		return errNoMulti
 	case c.session.subscriber != nil && !c.session.v3:
 		return admitWhileSubscribed(cmd)
-	case cmd.is(writes):
+	case cmd.is(writes) && !cmd.is(runsScript): // a script is refused only the writes that it calls
 		if err := host.WriteError(); err != nil {
 			return refuseWrite(cmd, err)
 		}

@@ -21,6 +21,7 @@ func families() []family {
 		keysFamily(),
 		connectionFamily(),
 		transactionFamily(),
+		scriptFamily(),
 		serverFamily(),
 		groupFamily(),
 	}
@@ -82,6 +83,8 @@ const (
 	quick                          // takes time in step with its arguments and leaves the session alone, so it may be part of a batch
 	probes                         // its arguments after the key are items of a filter
 	keepsCaching                   // does not use up a CLIENT CACHING before it
+	runsScript                     // takes its own locks; reads and writes say what the script may do
+	onLeader                       // runs on the leader of a group, though it has no keys
 	setsSession                    // changes the session, and nothing else
 	aboutServer                    // tells of this server, though it is not only for operators
 	admin                          // is for operators, and so about this server
@@ -109,11 +112,10 @@ var (
 
 // each visits the keys in args. The caller has checked the number of arguments.
 func (k keySpec) each(args [][]byte, visit func(key []byte)) {
-	if k.first == 0 {
-		return
-	}
-	for _, key := range args[k.first : (k.last+len(args))%len(args)+1] {
-		visit(key)
+	if k.first > 0 {
+		for _, key := range args[k.first : (k.last+len(args))%len(args)+1] {
+			visit(key)
+		}
 	}
 	if k.countAt == 0 {
 		return

@@ -66,6 +66,7 @@ type Engine struct {
 	watches watch.Registry
 	tracker *tracking.Tracker
 	dumps   dump.Scanner
+	scripts scripts
 
 	failover failoverState
 

@@ -48,7 +48,7 @@ func (o *bloomOptions) add(c *Runner, e *store.Entry, f filter.Standard, items [
 	added = c.results(len(items))
 	c.tx.Update(e, func(edit *value.Edit) {
 		var n int
-		n, err = w.AddAbsent(items, added, c.tx, edit)
+		n, err = w.AddAbsent(items, added, c.tx.KeyClock(), edit)
 		added = added[:n]
 	})
 	return added, err

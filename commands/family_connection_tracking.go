@@ -168,6 +168,9 @@ func clientTrackingInfo(c *Runner, args [][]byte) error {
 func (c *Runner) track(cmd *command, args [][]byte) {
 	s := c.session
 	o := s.tracking.Options()
+	if cmd.is(runsScript) {
+		return // the commands that it called have noted their own keys
+	}
 	if o.Broadcast || o.OptIn && !s.caching || o.OptOut && s.caching {
 		return
 	}
@@ -177,10 +180,10 @@ func (c *Runner) track(cmd *command, args [][]byte) {
 // writeOwnInvalidations tells a tracking client of the changes that its own command
 // has made. The command's reply begins at c.out.Buf[reply]. The messages go before
 // it, so that the client cannot act on the reply with a stale cache. They go after
-// the reply to EXEC, though, since that may hold the very answers that they invalidate.
+// the reply to EXEC or a script, though, since that may hold the very answers that they invalidate.
 func (c *Runner) writeOwnInvalidations(cmd *command, reply int) {
 	messages := c.engine.tracker.TakeOwn(c.session.tracking)
-	if !cmd.is(writes) {
+	if !cmd.is(writes) || cmd.is(runsScript) {
 		reply = len(c.out.Buf)
 	}
 	c.out.Insert(reply, messages)

@@ -76,7 +76,7 @@ func (c *Runner) addNew(e *store.Entry, f filter.Filter, items [][]byte) (added 
 	added = c.results(len(items))
 	c.tx.Update(e, func(edit *value.Edit) {
 		var n int
-		n, err = f.AddNew(items, added, c.tx, edit)
+		n, err = f.AddNew(items, added, c.tx.KeyClock(), edit)
 		added = added[:n]
 	})
 	return added, err

@@ -74,7 +74,7 @@ func (cmd *command) writeInfo(w *resp.Writer) {
 	w.String(cmd.name)
 	w.Int(int64(cmd.arity))
 	writeStatusSet(w, setNames(
-		named{"write", cmd.is(writes)}, named{"readonly", cmd.is(reads)}, named{"denyoom", cmd.is(grows)},
+		named{"write", cmd.is(writes) && !cmd.is(runsScript)}, named{"readonly", cmd.is(reads)}, named{"denyoom", cmd.is(grows)},
 		named{"module", cmd.group == "module"}, named{"admin", cmd.is(admin)}, named{"loading", cmd.is(duringLoad)},
 		named{"no_auth", cmd.is(beforeAuth)}, named{"no_multi", cmd.is(notInMulti)}, named{"movablekeys", cmd.keys.countAt > 0}))
 	w.Int(int64(cmd.keys.first))
@@ -109,7 +109,7 @@ func (cmd *command) writeKeySpecs(w *resp.Writer) {
 		writeKeySpec(w, cmd.is(writes), k.first, "range", specField{"lastkey", max(k.last-k.first, -1)}, specField{"keystep", 1}, specField{"limit", 0})
 	}
 	if k.countAt > 0 {
-		writeKeySpec(w, false, k.countAt, "keynum", specField{"keynumidx", 0}, specField{"firstkey", 1}, specField{"keystep", 1})
+		writeKeySpec(w, cmd.is(runsScript) && cmd.is(writes), k.countAt, "keynum", specField{"keynumidx", 0}, specField{"firstkey", 1}, specField{"keystep", 1})
 	}
 }
 
@@ -202,7 +202,7 @@ func commandGetKeys(c *Runner, args [][]byte) error {
 	switch {
 	case cmd == nil:
 		return errors.New("Invalid command specified")
-	case cmd.keys.first == 0:
+	case cmd.keys == keySpec{}:
 		return errors.New("The command has no key arguments")
 	case err != nil:
 		return errors.New("Invalid number of arguments specified for command")

@@ -146,6 +146,10 @@ func exec(c *Runner, _ [][]byte) error {
 	if !c.affordScratch(t.scratch + t.recordsScratch()) {
 		return nil
 	}
+	if t.has(func(cmd *command) bool { return cmd.is(runsScript) }) {
+		c.engine.scripts.takeTurn()
+		defer c.engine.scripts.endTurn()
+	}
 	s.watch.Cover(c.engine.store, &t.locks)
 	c.tx.Lock(t.locks, t.writes)
 	if s.watch.Broken(c.tx) {

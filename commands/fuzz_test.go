@@ -105,7 +105,7 @@ func FuzzCommands(f *testing.F) {
 		f.Add(script)
 	}
 	f.Fuzz(func(t *testing.T, script string) {
-		b := newBench(t, map[string]string{"maxmemory": "4mb"})
+		b := newBench(t, map[string]string{"maxmemory": "4mb", "script-time-limit": "200ms"})
 		b.keep = true
 		for command := range strings.Lines(script) {
 			b.nowMs += 300
@@ -116,7 +116,8 @@ func FuzzCommands(f *testing.F) {
 			if o.HangUp {
 				break
 			}
-			if b.refusedWhole(o) && len(b.records) != recorded {
+			isScript := strings.Contains(strings.ToUpper(command), "EVAL") // one that fails keeps its writes
+			if b.refusedWhole(o) && !isScript && len(b.records) != recorded {
 				t.Fatalf("%q was refused with %q, and changed something", command, o.Replies)
 			}
 		}

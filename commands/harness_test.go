@@ -43,7 +43,7 @@ func (b *bench) run(in []byte) Outcome {
 	for {
 		o := b.runner.Run(b.session, in)
 		in = in[o.Consumed:]
-		if !o.More || o.HangUp {
+		if !o.More || o.HangUp || len(in) == 0 {
 			return o
 		}
 	}

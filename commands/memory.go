@@ -76,5 +76,7 @@ func (e *Engine) dumpsLimit() int64 {
 }
 
 // SharedBytes returns the memory that is held for clients but belongs to none of
-// them: the tracker's notes and the dumps in progress. It counts toward maxmemory-clients.
-func (e *Engine) SharedBytes() int64 { return e.tracker.Bytes() + e.dumps.Bytes() }
+// them: the tracker's notes, the dumps in progress and the cached scripts. It counts toward maxmemory-clients.
+func (e *Engine) SharedBytes() int64 {
+	return e.tracker.Bytes() + e.dumps.Bytes() + e.scripts.cache.Bytes()
+}

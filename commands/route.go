@@ -43,7 +43,7 @@ const (
 var errMixedTransaction = errors.New("through a follower, a transaction cannot mix commands on keys with commands about the server")
 
 // onKeys reports whether a command must run on the leader.
-func (cmd *command) onKeys() bool { return cmd.is(reads|writes) || cmd.keys.first > 0 }
+func (cmd *command) onKeys() bool { return cmd.is(reads|writes|onLeader) || cmd.keys.first > 0 }
 
 // route takes a command, the bytes of its request, and why it was not admitted, if it was not.
 func (c *Runner) route(cmd *command, args [][]byte, request []byte, refusal error) disposal {
@@ -65,7 +65,7 @@ func (c *Runner) route(cmd *command, args [][]byte, request []byte, refusal erro
 		return c.routeLocal(cmd)
 	}
 	watches := cmd.name == "watch"
-	if d := c.ask(cmd.is(writes), watches || s.tracking != nil && cmd.is(reads)); d != forwarded {
+	if d := c.ask(cmd.is(writes), watches || s.tracking != nil && cmd.is(reads|runsScript)); d != forwarded {
 		return d
 	}
 	c.forwardCaching()

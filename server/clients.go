@@ -95,7 +95,7 @@ func (s *Server) makeRoom(self *conn) bool {
 		return true
 	}
 	limit = max(limit, leastClientMemory)
-	limit -= min(s.engine.SharedBytes(), limit/2) // they are more only until they follow a lowered limit
+	limit -= min(s.engine.SharedBytes(), limit/8*5) // they are more only until they follow a lowered limit
 	if s.clients.buffered.Load() <= limit {
 		return true
 	}

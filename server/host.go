@@ -7,6 +7,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rs/zerolog"
+
 	"winnow/internal/config"
 )
 
@@ -19,6 +21,8 @@ func (h host) WriteError() error      { return h.files.WriteError() }
 func (h host) Save() error            { return h.files.Save() }
 func (h host) BackgroundSave() bool   { return h.files.BackgroundSave() }
 func (h host) LastSave() time.Time    { return h.files.Status().LastSave }
+
+func (h host) Logger() *zerolog.Logger { return &h.logger }
 
 func (h host) Configure(pairs []config.Pair, mayBlock bool) error {
 	if slices.ContainsFunc(pairs, func(p config.Pair) bool { return strings.EqualFold(p.Name, "appendonly") }) {

@@ -17,6 +17,7 @@ const shardCount = 256
 //   - Whoever holds no shard may wait for one as long as it takes.
 //   - Whoever holds a shard waits for another only for a short time. If that
 //     runs out, it lets go of all that it holds before it waits on. See lockShards.
+//     One transaction at a time is exempt: see Tx.Extend.
 //   - Nobody waits for a disk, a socket or a snapshot while holding a shard.
 //
 // Locks that may be taken under a shard's are the Journal's, the Observer's,

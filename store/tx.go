@@ -43,6 +43,8 @@ type Tx struct {
 	replaying bool
 	now       int64 // 0 until it is asked for
 
+	extendedAt int64 // when Extend last took a shard, or 0
+
 	lockedKey   []byte // LockKey's, whose place Get need not work out again
 	lockedPlace place
 
@@ -115,6 +117,7 @@ func (tx *Tx) heldBackBy(kind holdBack) *Snapshot {
 func (tx *Tx) begin(write bool) {
 	tx.write = write
 	tx.now = 0
+	tx.extendedAt = 0
 	if write && tx.edit.Log == nil {
 		tx.edit.Log = tx.spareLog.Take()
 	}

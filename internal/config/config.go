@@ -50,6 +50,7 @@ type Config struct {
 	MaxMemoryClients int64 // bytes; 0 means no limit
 	MaxClients       int
 	Timeout          time.Duration // 0 means none
+	ScriptTimeLimit  time.Duration
 
 	SnapshotInterval time.Duration // 0 means never
 	AppendOnly       bool

@@ -51,7 +51,7 @@ func tempFile(t *testing.T, text string) string {
 func TestNoSettingsGiveTheDefaults(t *testing.T) {
 	want := &Config{
 		Bind: []string{"127.0.0.1"}, Port: 6379, Dir: "./data", ProtectedMode: true,
-		MaxMemory: AutoMemory(), MaxMemoryClients: autoClientsMemory(machineMemory()), MaxClients: 10000,
+		MaxMemory: AutoMemory(), MaxMemoryClients: autoClientsMemory(machineMemory()), MaxClients: 10000, ScriptTimeLimit: 5 * time.Second,
 		SnapshotInterval: 5 * time.Minute, AppendOnly: true, AppendFsync: FsyncEverysec, LogFoldSize: 64 << 20,
 		LogLevel: zerolog.InfoLevel, levelName: "notice", LogFormat: "text",
 		SlowlogThreshold: 10 * time.Millisecond, SlowlogMaxLen: 128,

@@ -161,6 +161,16 @@ func showSeconds(d time.Duration) string {
 	return strconv.FormatFloat(float64(d.Milliseconds())/1000, 'f', -1, 64)
 }
 
+// scriptTimeField has no value for "never", since a script that did not end would keep the server from stopping.
+var scriptTimeField = plain(func(c *Config) *time.Duration { return &c.ScriptTimeLimit },
+	func(text string) (time.Duration, error) {
+		d, err := parseDuration(text)
+		if err == nil && d == 0 {
+			return 0, errors.New("argument must be at least a millisecond")
+		}
+		return d, err
+	}, showSeconds, "5, 500ms or 1m")
+
 var slowlogField = plain(func(c *Config) *time.Duration { return &c.SlowlogThreshold },
 	func(text string) (time.Duration, error) {
 		n, err := parseInteger(text, -1, math.MaxInt64)

@@ -68,6 +68,7 @@ var allSettings = []setting{
 		integer(func(c *Config) *int { return &c.MaxClients }, 1, math.MaxUint32)},
 	{"timeout", "0", live, "close a connection idle for this `duration`; 0 for never",
 		duration(func(c *Config) *time.Duration { return &c.Timeout })},
+	{"script-time-limit", "5s", live, "stop a script that has run for this `duration`", scriptTimeField},
 
 	{"snapshot-interval", "5m", live, "`duration` between snapshots, if anything changed; 0 for never",
 		duration(func(c *Config) *time.Duration { return &c.SnapshotInterval })},

@@ -15,10 +15,10 @@ import (
 
 // A frame is a call in progress.
 type frame struct {
-	Idx                                                int
-	Fn                                                 *lua.LFunction
-	Parent                                             *frame
-	Pc, Base, LocalBase, ReturnBase, NArgs, NRet, Tail int
+	Idx                                                    int
+	Fn                                                     *lua.LFunction
+	Parent                                                 *frame
+	Pc, Base, LocalBase, ReturnBase, NArgs, NRet, TailCall int
 }
 
 type callStack struct {

@@ -156,9 +156,9 @@ func (w *resultWriter) writeRecord(t *lua.LTable, depth int) bool {
 		return false
 	}
 	if text, ok := stringField(t, "err"); ok {
-		w.out.Error(clip(text, maxErrorText))
+		w.out.Error(text)
 	} else if text, ok := stringField(t, "ok"); ok {
-		w.out.Status(clip(text, maxErrorText))
+		w.out.Status(text)
 	} else if x, ok := t.RawGetString("double").(lua.LNumber); ok {
 		w.out.Float(float64(x))
 	} else if text, ok := stringField(t.RawGetString("verbatim_string"), "string"); ok {

@@ -22,5 +22,11 @@ for (const [key, batch] of Object.entries({ plain: client.pipeline(), multi: cli
 }
 same((await client.scanStream({ type: "MBbloomCF" }).toArray()).flat(), ["cf"]);
 
+client.defineCommand("addAll", { numberOfKeys: 1, lua: "return redis.call('BF.MADD', KEYS[1], unpack(ARGV))" });
+same(await client.addAll("scripted", "a", 7), [1, 1]);
+await client.script("FLUSH");
+same(await client.addAll("scripted", 7, "b"), [0, 1]);
+same(await client.multi().addAll("scripted", "b", "c").exec(), [[null, [0, 1]]]);
+
 await client.quit();
 console.log("OK");

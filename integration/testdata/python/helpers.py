@@ -96,6 +96,16 @@ class Helpers(unittest.TestCase):
         self.assertEqual([td.rank("k", 2), td.revrank("k", 2), td.byrank("k", 1), td.byrevrank("k", 1)], [[1], [3], [2], [4]])
         self.assertEqual(field(td.info("k"), "compression", "Compression"), 200)
 
+    def test_scripts(self):
+        add = self.r.register_script("return redis.call('BF.MADD', KEYS[1], unpack(ARGV))")
+        self.assertTrue(self.r.script_flush())
+        self.assertEqual(add(keys=["k"], args=["a", 7, "a"]), [1, 1, 0])
+        self.assertEqual(self.r.script_exists(add.sha), [True])
+        self.assertTrue(self.r.script_flush())
+        pipe = self.r.pipeline()
+        add(keys=["k"], args=[7, "b"], client=pipe)
+        self.assertEqual(pipe.execute(), [[0, 1]])
+
     def test_keys_and_server(self):
         self.r.bf().add("k", "a")
         self.assertEqual(list(self.r.scan_iter(_type="MBbloom--")), [b"k"])

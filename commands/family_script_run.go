@@ -1,0 +1,303 @@
+package commands
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"winnow/commands/internal/script"
+	"winnow/internal/resp"
+	"winnow/store"
+)
+
+// These limits are parts of maxmemory-clients, within the bounds given here.
+const (
+	minScriptMemory, maxScriptMemory = 256 << 10, 128 << 20
+	minScriptCache, maxScriptCache   = 32 << 10, 32 << 20
+)
+
+const (
+	// freeScriptRecords is how many bytes of records a script may make, beyond the
+	// size of its arguments, before they count toward maxmemory.
+	freeScriptRecords = 2 << 20
+	// maxScriptRecords bounds what a script adds to the one piece that its transaction logs.
+	maxScriptRecords = 256 << 20
+	// longScript is how long a script takes to end the run, so that its reply is sent and the server can stop.
+	longScript = 100 * time.Millisecond
+	// maxScriptMessages is how many messages of redis.log are kept for one script.
+	maxScriptMessages = 64
+	// maxIdleScriptReply is the most room for a command's reply that is kept from call to call.
+	maxIdleScriptReply = 64 << 10
+)
+
+// scripts is what the clients of an engine share in order to run scripts.
+//
+// One script runs at a time, and takes these steps.
+//
+//  1. It takes the turn, while it holds no shard.
+//  2. It begins a transaction with the shards of the keys that it has declared.
+//  3. Each command that it calls is admitted like any other, and the transaction is
+//     extended to that command's shards. The turn is what makes that safe: see store.Tx.Extend.
+//  4. It gives up the turn, and then ends the transaction, whose records are logged as one piece.
+//
+// In a transaction that has scripts, EXEC takes the first two steps and the last,
+// and the scripts share one time limit. So a script holds up only other scripts and
+// those who need its shards. The cache and SCRIPT KILL never wait for the turn.
+type scripts struct {
+	cache script.Cache
+
+	turn    sync.Mutex // guards the rest, apart from Machine.Kill
+	machine script.Machine
+	server  scriptServer
+	timed   bool // a script has started the clock in this turn
+}
+
+func (s *scripts) takeTurn() {
+	s.turn.Lock()
+	s.timed = false
+}
+
+func (s *scripts) endTurn() { s.turn.Unlock() }
+
+func (e *Engine) scriptMemoryLimit() int {
+	return e.partOfClientsMemory(4, minScriptMemory, maxScriptMemory)
+}
+func (e *Engine) scriptCacheLimit() int {
+	return e.partOfClientsMemory(8, minScriptCache, maxScriptCache)
+}
+
+func (e *Engine) partOfClientsMemory(divisor, least, most int64) int {
+	all := e.host.Config().MaxMemoryClients
+	if all == 0 {
+		return int(most)
+	}
+	return int(min(max(all/divisor, least), most))
+}
+
+// runScript runs a script for the command in args, and writes its reply.
+func (c *Runner) runScript(s *script.Script, args, keys, rest [][]byte) {
+	shared := &c.engine.scripts
+	cmd := c.cmd
+	if !c.inExec {
+		var locks store.Locks
+		c.cover(&locks, cmd, args)
+		shared.takeTurn()
+		c.tx.Lock(locks, cmd.is(writes))
+	}
+	server := &shared.server
+	server.begin(c, args, s.ReadOnly || !cmd.is(writes))
+	db := c.session.db
+	err := shared.machine.Run(script.Job{
+		Script: s, Keys: keys, Args: rest, Server: server,
+		MaxMemory: server.maxMemory, TimeLimit: c.engine.host.Config().ScriptTimeLimit, SharesTime: shared.timed,
+	}, &c.out)
+	shared.timed = true
+	c.session.db = db
+	c.cmd = cmd
+	messages := server.end()
+	if !c.inExec {
+		shared.endTurn()
+		c.tx.Unlock()
+	}
+
+	if err != nil {
+		cmd.stats.CountFailure()
+		c.engine.totals.CountError("ERR") // a script could make up codes without end
+		c.out.Error(err.Error())
+	}
+	c.endsRun = c.endsRun || c.engine.uptime()-c.now > longScript
+	if messages != nil {
+		c.logScriptMessages(s, messages)
+	}
+}
+
+// A scriptServer is what the running script calls commands through.
+type scriptServer struct {
+	c           *Runner
+	readOnly    bool
+	maxMemory   int
+	freeRecords int // as in store.Tx.ChargeRecords
+	maxRecords  int
+	messages    []scriptMessage
+
+	// These are the bytes that the client pays for: the script's values, and the reply being written.
+	valueBytes, replyBytes int
+	refused                bool // the client could not pay, and will be disconnected
+
+	reply       []byte
+	affordReply func(bytes int) bool // growReply, kept because taking a method's value allocates
+}
+
+type scriptMessage struct {
+	level int
+	text  string
+}
+
+func (s *scriptServer) begin(c *Runner, args [][]byte, readOnly bool) {
+	if s.affordReply == nil {
+		s.affordReply = s.growReply
+	}
+	s.c = c
+	s.readOnly = readOnly
+	s.maxMemory = c.engine.scriptMemoryLimit()
+	s.maxRecords = c.tx.RecordBytes() + maxScriptRecords
+	s.freeRecords = freeScriptRecords
+	if c.inExec {
+		s.freeRecords = c.session.multi.freeRecords()
+		s.maxRecords = s.freeRecords + maxScriptRecords
+		return
+	}
+	for _, arg := range args {
+		s.freeRecords += len(arg)
+	}
+}
+
+func (s *scriptServer) end() []scriptMessage {
+	if s.refused {
+		s.c.out.Overflow()
+	}
+	messages := s.messages
+	*s = scriptServer{reply: s.reply, affordReply: s.affordReply}
+	return messages
+}
+
+// Afford implements script.Server.
+func (s *scriptServer) Afford(bytes int) bool {
+	s.valueBytes = bytes
+	return s.pay()
+}
+
+func (s *scriptServer) growReply(bytes int) bool {
+	s.replyBytes += bytes
+	return s.replyBytes <= s.maxMemory && s.pay()
+}
+
+func (s *scriptServer) pay() bool {
+	paid := s.c.affordScratch(s.valueBytes + s.replyBytes)
+	s.refused = s.refused || !paid
+	return paid
+}
+
+// Call implements script.Server.
+func (s *scriptServer) Call(args [][]byte, v3 bool) []byte {
+	c := s.c
+	clientReplies := c.out
+	c.out = resp.Writer{Buf: s.reply[:0], V3: v3, Afford: s.affordReply}
+	s.replyBytes = 0
+	cmd, err := s.admit(args)
+	c.cmd = cmd
+	if err == nil {
+		s.replyBytes = cmd.scratchFor(args)
+		if s.pay() {
+			s.run(cmd, args)
+		}
+	} else {
+		c.writeError(err)
+	}
+	reply := c.out
+	c.out = clientReplies
+	if reply.Overflowed {
+		s.refused = s.refused || s.replyBytes <= s.maxMemory // then it was not the script's own limit
+		return nil
+	}
+	if cap(reply.Buf) <= maxIdleScriptReply {
+		s.reply = reply.Buf
+	}
+	return reply.Buf
+}
+
+// admit returns the command that a script calls, and why it may not run, if it may not.
+func (s *scriptServer) admit(args [][]byte) (*command, error) {
+	c := s.c
+	cmd, err := c.resolve(args)
+	switch {
+	case cmd == nil:
+		return nil, fmt.Errorf("Unknown Redis command called from script: winnow has no '%s'", clip(args[0]))
+	case err != nil:
+		err = fmt.Errorf("Wrong number of args calling Redis command from script: '%s'", cmd.name)
+	case !cmd.runsInScripts():
+		err = fmt.Errorf("This Redis command is not allowed from script: '%s'", cmd.name)
+	case cmd.is(writes) && s.readOnly:
+		err = errors.New("Write commands are not allowed from read-only scripts.")
+	default:
+		err = c.admit(cmd, args)
+	}
+	if err != nil {
+		cmd.stats.CountRejection()
+	}
+	return cmd, err
+}
+
+// runsInScripts reports whether a script may call a command. Any that is not on
+// the keys might wait, or change the session, so the few that do neither are named.
+func (cmd *command) runsInScripts() bool {
+	if cmd.is(reads | writes) {
+		return !cmd.is(runsScript | notInMulti | admin)
+	}
+	switch cmd.name {
+	case "ping", "echo", "select", "time", "info", "lastsave":
+		return true
+	}
+	return false
+}
+
+// run takes a command's shards and runs it.
+func (s *scriptServer) run(cmd *command, args [][]byte) {
+	c := s.c
+	var locks store.Locks
+	c.cover(&locks, cmd, args)
+	c.tx.Extend(locks)
+	start := c.engine.uptime()
+	c.failed = false
+	err := s.roomForRecords(cmd)
+	switch {
+	case err != nil:
+	case cmd.each != nil:
+		err = cmd.each(c, args[1], args[2:])
+	default:
+		err = cmd.run(c, args)
+	}
+	if err != nil {
+		c.fail(err)
+	}
+	if c.session.tracking != nil && cmd.is(reads) {
+		c.track(cmd, args)
+	}
+	c.counts.CountCalls(cmd.stats, 1, c.engine.uptime()-start)
+}
+
+// roomForRecords returns why the script may make no more records. Unlike a
+// transaction, a script can repeat a command without end, so every write is asked about.
+func (s *scriptServer) roomForRecords(cmd *command) error {
+	if !cmd.is(writes) {
+		return nil
+	}
+	if s.c.tx.RecordBytes() > s.maxRecords {
+		return errors.New("a script's changes may take at most 256 MiB in the log")
+	}
+	return s.c.tx.ChargeRecords(s.freeRecords)
+}
+
+// Log implements script.Server. The messages wait, since writing them may block and the script holds shards.
+func (s *scriptServer) Log(level int, text string) {
+	if len(s.messages) < maxScriptMessages {
+		s.messages = append(s.messages, scriptMessage{level, text})
+	}
+}
+
+// A loggingHost is a Host that has a log for messages.
+type loggingHost interface{ Logger() *zerolog.Logger }
+
+func (c *Runner) logScriptMessages(s *script.Script, messages []scriptMessage) {
+	host, ok := c.engine.host.(loggingHost)
+	if !ok {
+		return
+	}
+	levels := [...]zerolog.Level{zerolog.DebugLevel, zerolog.DebugLevel, zerolog.InfoLevel, zerolog.WarnLevel}
+	for _, m := range messages {
+		host.Logger().WithLevel(levels[m.level]).Bytes("script", s.SHA[:]).Str("text", m.text).Msg("a script logged a message")
+	}
+}
