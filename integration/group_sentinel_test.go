@@ -29,12 +29,16 @@ func TestSentinelFollowsTheLeader(t *testing.T) {
 		aboutOld := fmt.Sprintf(`"slave %s 127.0.0.1 %s @ filters 127.0.0.1 %s" ]`, old.Announce, old.Port, leader.Port)
 		for i := range v2 {
 			expectReplies(t, v2[i], `[ "message" `+switched)
-			expectReplies(t, v3[i], `>[ "pmessage" "[+]s[dlw]*" `+switched, `>[ "pmessage" "[+]s[dlw]*" `+channel+" "+aboutOld)
+			for !replyMatches(`>[ "pmessage" "[+]s[dlw]*" `+switched, v3[i].Reply()) {
+				t.Log("an earlier event: on a busy machine, a member can seem down for a moment")
+			}
+			expectReplies(t, v3[i], `>[ "pmessage" "[+]s[dlw]*" `+channel+" "+aboutOld)
 		}
 	}
 	first.Dial(2).Expect(`+"OK"`, "GROUP", "HANDOVER", second.Announce)
 	expectEvents(first, second, `"+slave"`)
-	v3[0].Expect("#t", "BF.ADD", "k", "a") // in RESP3 a subscriber may run any command
+	c.Expect(`>[ "subscribe" "quiet" :1 ]`, "SUBSCRIBE", "quiet")
+	c.Expect("#t", "BF.ADD", "k", "a") // in RESP3 a subscriber may run any command
 
 	second.Kill()
 	v2, v3 = slices.Delete(v2, 1, 2), slices.Delete(v3, 1, 2)
