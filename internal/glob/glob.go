@@ -103,9 +103,14 @@ func cutBrackets(text string) (c class, rest string) {
 	return c, strings.TrimPrefix(text, "]")
 }
 
-// Match reports whether the whole of s fits the pattern. Taking the earliest
-// place for each run never loses a match, so there is no backtracking.
-func (p Pattern) Match(s string) bool {
+// Match reports whether the whole of s fits the pattern.
+func (p Pattern) Match(s string) bool { return match(p, s) }
+
+// MatchBytes is Match without a copy of b.
+func (p Pattern) MatchBytes(b []byte) bool { return match(p, b) }
+
+// match does not backtrack, since taking the earliest place for each run never loses a match.
+func match[T string | []byte](p Pattern, s T) bool {
 	first, last := p.runs[0], p.runs[len(p.runs)-1]
 	if len(p.runs) == 1 {
 		return len(s) == len(first) && starts(s, first)
@@ -125,7 +130,7 @@ func (p Pattern) Match(s string) bool {
 	return true
 }
 
-func starts(s string, run []class) bool {
+func starts[T string | []byte](s T, run []class) bool {
 	if len(s) < len(run) {
 		return false
 	}
