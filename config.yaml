@@ -27,13 +27,16 @@ unixsocketperm: 0
 
 ### Access
 
-# The password that clients give with AUTH. Keep it in quotes: without them YAML takes # for a comment.
+# The default user's password, for AUTH. Keep it in quotes: without them YAML takes # for a comment.
 requirepass: ""
 
 # A file whose one line is the password, in place of requirepass. [restart]
 requirepass-file: ""
 
-# While no password is set, refuse clients on other hosts.
+# A file of users and their rights, in Redis's format: see docs/users.md. ACL LOAD and SIGHUP read it again. [restart]
+aclfile: ""
+
+# While the default user needs no password, refuse clients on other hosts.
 protected-mode: yes
 
 # The port for TLS, on the addresses of bind. 0 turns TLS off. [restart]

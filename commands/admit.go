@@ -13,23 +13,22 @@ import "winnow/internal/vfs"
 //     in an item, are not checked again. So no rule may depend on an item.
 //   - A queued command is checked by admit when it is queued, and by
 //     admitTransaction when EXEC arrives, since the answer may have changed.
+//   - A command that a script calls is checked by admit. It is the one case in which locks are held.
 //
-// A rule about commands belongs in admitCommand, and one about keys is a keyRule.
-// A command may be checked more than once, so a rule must change nothing. No
-// lock is held, so what a rule has seen may change before the command runs.
-
-// A keyRule returns why a session may not use a key in a command, or nil.
-type keyRule func(s *Session, cmd *command, key []byte) error
+// A rule about the server's or the session's state belongs in admitCommand. The user's
+// rights are checked by admitRights, and only for a session that lacks some. A command
+// may be checked more than once, so a rule must leave no trace: whoever answers with a
+// refusal notes it. What a rule has seen may change before the command runs.
 
 // admit returns why a command may not run now with these arguments, or nil.
 func (c *Runner) admit(cmd *command, args [][]byte) error {
 	if err := c.admitCommand(cmd); err != nil {
 		return err
 	}
-	if c.engine.keyRules == nil {
+	if !c.session.restricted {
 		return nil
 	}
-	return c.admitKeys(cmd, args)
+	return c.session.admitRights(cmd, args)
 }
 
 // mayJoin reports whether a command may join the batch that is being gathered.
@@ -56,10 +55,14 @@ func (c *Runner) admitCommand(cmd *command) error {
 		return errNoAuth
 	case host.Loading() && !cmd.is(duringLoad):
 		return errLoading
-	case c.session.multi != nil && cmd.is(notInMulti):
+	case cmd.is(admin) && c.lacksGroupsUsers(cmd):
+		return errLoading
+	case c.session.multi != nil && (cmd.is(notInMulti) || cmd.is(changesUsers) && c.engine.group != nil):
 		return errNoMulti
 	case c.session.subscriber != nil && !c.session.v3:
 		return admitWhileSubscribed(cmd)
+	case c.session.monitoring && cmd.is(reads|writes):
+		return errMonitorUsesKeys
 	case cmd.is(writes) && !cmd.is(runsScript): // a script is refused only the writes that it calls
 		if err := host.WriteError(); err != nil {
 			return refuseWrite(cmd, err)
@@ -77,25 +80,15 @@ func refuseWrite(cmd *command, cause error) error {
 	return errMisconf(cause)
 }
 
-// admitKeys returns the first refusal of any key in args.
-func (c *Runner) admitKeys(cmd *command, args [][]byte) error {
-	var refusal error
-	cmd.keys.each(args, func(key []byte) {
-		if refusal == nil {
-			refusal = c.admitKey(cmd, key)
-		}
-	})
-	return refusal
-}
-
-// admitKey applies the engine's key rules to one key of a command.
-func (c *Runner) admitKey(cmd *command, key []byte) error {
-	for _, rule := range c.engine.keyRules {
-		if err := rule(c.session, cmd, key); err != nil {
-			return err
-		}
+// lacksGroupsUsers reports whether a command for operators must wait until this member has
+// loaded its group's users, which may forbid it. No leader checks such a command again.
+func (c *Runner) lacksGroupsUsers(cmd *command) bool {
+	if c.engine.group == nil || cmd.name == "group|status" { // which is how one follows the loading
+		return false
 	}
-	return nil
+	known := c.engine.users.AwaitKnown()
+	c.followUsers()
+	return !known
 }
 
 // admitTransaction returns why one of the queued commands may no longer run, or nil.
@@ -105,13 +98,16 @@ func (c *Runner) admitTransaction(t *transaction) error {
 			return err
 		}
 	}
-	if c.engine.keyRules == nil {
+	s := c.session
+	if !s.restricted || !s.queueNeedsCheck {
 		return nil // there is no need to parse the queue twice
 	}
 	for args := range t.queue.All() {
-		if err := c.admitKeys(c.resolveQueued(args), args); err != nil {
+		if err := s.admitRights(c.resolveQueued(args), args); err != nil {
+			c.noteDenial(err, "multi")
 			return err
 		}
 	}
+	s.queueNeedsCheck = false
 	return nil
 }

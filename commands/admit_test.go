@@ -3,6 +3,8 @@ package commands
 import (
 	"strings"
 	"testing"
+
+	"winnow/internal/acl"
 )
 
 // pipeline sends commands, separated by semicolons, in one write. It returns the lines of the replies, joined by spaces.
@@ -14,14 +16,14 @@ func (b *bench) pipeline(script string) string {
 	return strings.Join(strings.Fields(string(b.run(in).Replies)), " ")
 }
 
-// refuseKey makes the engine refuse one key from now on.
+// refuseKey makes the session refuse one key from now on.
 func (b *bench) refuseKey(name string) {
-	b.keyRules = []keyRule{func(_ *Session, _ *command, key []byte) error {
+	b.session.setKeyRule(func(_ *Session, key []byte, _ acl.Access) error {
 		if string(key) == name {
 			return replyError("NO")
 		}
 		return nil
-	}}
+	})
 }
 
 func TestAKeyRuleIsAppliedOnEveryPath(t *testing.T) {
@@ -40,7 +42,7 @@ func TestAKeyRuleIsAppliedOnEveryPath(t *testing.T) {
 		if got := b.pipeline(c.script); got != c.want {
 			t.Errorf("%s: got %s, want %s", c.path, got, c.want)
 		}
-		b.keyRules = nil
+		b.session.setKeyRule(nil)
 		if got := b.pipeline("EXISTS no"); got != ":0" {
 			t.Errorf("%s: the refused key was made", c.path)
 		}

@@ -23,6 +23,7 @@ func families() []family {
 		transactionFamily(),
 		scriptFamily(),
 		serverFamily(),
+		aclFamily(),
 		groupFamily(),
 	}
 }
@@ -64,6 +65,8 @@ type command struct {
 	subcommands []command
 	group       string
 	stats       *stats.Command
+	index       int // in catalog.all
+	uses        keyUses
 }
 
 type flags uint32
@@ -87,6 +90,7 @@ const (
 	onLeader                       // runs on the leader of a group, though it has no keys
 	setsSession                    // changes the session, and nothing else
 	aboutServer                    // tells of this server, though it is not only for operators
+	changesUsers                   // runs on the leader, though it has no keys
 	admin                          // is for operators, and so about this server
 )
 
@@ -155,6 +159,8 @@ func (t *catalog) addFamily(f family) {
 func (t *catalog) add(cmd *command, group string) {
 	cmd.group = group
 	cmd.stats = new(stats.Command)
+	cmd.index = len(t.all)
+	cmd.uses = cmd.keyUses()
 	t.byName[cmd.name] = cmd
 	t.all = append(t.all, cmd)
 	for i := range cmd.subcommands {

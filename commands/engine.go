@@ -8,9 +8,13 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/rs/zerolog"
+
+	"winnow/commands/internal/monitor"
 	"winnow/commands/internal/stats"
 	"winnow/commands/internal/tracking"
 	"winnow/commands/internal/watch"
+	"winnow/internal/acl"
 	"winnow/internal/config"
 	"winnow/internal/dump"
 	"winnow/internal/replication"
@@ -59,9 +63,11 @@ type Engine struct {
 	started time.Time
 	sweeper *store.Sweeper
 
-	// keyRules are applied to every key of every command: see admit.go. They
-	// are set before the first session opens, and are nil if there are none.
-	keyRules []keyRule
+	users       *acl.Directory
+	refusals    acl.Log
+	monitors    monitor.Feed
+	logger      zerolog.Logger
+	loginLogger zerolog.Logger // drops lines past a rate, since anyone can cause them
 
 	watches watch.Registry
 	tracker *tracking.Tracker
@@ -91,6 +97,7 @@ func NewEngine(s *store.Store, host Host) *Engine {
 	}
 	e.tracker = tracking.New(e.trackerLimit)
 	e.dumps.Limit = e.dumpsLimit
+	e.openUsers()
 	s.SetObserver(observer{e})
 	return e
 }

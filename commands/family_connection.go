@@ -1,11 +1,11 @@
 package commands
 
 import (
-	"crypto/sha256"
-	"crypto/subtle"
 	"errors"
 	"fmt"
 
+	"winnow/internal/acl"
+	"winnow/internal/replication"
 	"winnow/internal/resp"
 )
 
@@ -21,7 +21,7 @@ func connectionFamily() family {
 			syntax:  "[protover [AUTH username password] [SETNAME clientname]]",
 			summary: "Chooses RESP2 or RESP3, and describes the server."},
 		{name: "auth", arity: -2, flags: setsSession | beforeAuth | duringLoad | secret, run: auth, syntax: "[username] password",
-			summary: "Gives the password. The only user is default."},
+			summary: "Signs in as a user, or with only a password as default."},
 		{name: "ping", arity: -1, run: ping, syntax: "[message]", summary: "Answers PONG, or the message."},
 		{name: "echo", arity: 2, flags: duringLoad, run: echo, syntax: "message", summary: "Answers with the message."},
 		{name: "select", arity: 2, flags: setsSession | duringLoad, run: selectDB, syntax: "index", summary: "Chooses one of the 16 databases."},
@@ -65,6 +65,7 @@ func selectDB(c *Runner, args [][]byte) error {
 func reset(c *Runner, _ [][]byte) error {
 	wasSubscribed := c.session.subscriber != nil
 	c.session.reset()
+	c.session.signOut()
 	if wasSubscribed {
 		c.writeQueuedMessages()
 	}
@@ -84,13 +85,16 @@ func noCluster(*Runner, [][]byte) error {
 }
 
 func auth(c *Runner, args [][]byte) error {
-	user := []byte("default")
+	user := []byte(acl.DefaultName)
 	switch {
 	case len(args) > 3:
 		return errSyntax
 	case len(args) == 3:
 		user = args[1]
-	case c.engine.host.Config().Password == "":
+	case c.engine.host.Config().Password != "":
+	case !c.engine.users.AwaitKnown():
+		return errLoading
+	case !c.engine.users.Latest().OverrideRequirePass():
 		return errors.New("AUTH <password> called without any password configured for the default user. " +
 			"Are you sure your configuration is correct?")
 	}
@@ -101,15 +105,36 @@ func auth(c *Runner, args [][]byte) error {
 	return nil
 }
 
-// authenticate compares digests, so that the time taken tells nothing of the password, not even its length.
-func (c *Runner) authenticate(user, password []byte) error {
+// authenticate signs the client in. If it fails, the client stays who it was.
+func (c *Runner) authenticate(name, password []byte) error {
+	directory := c.engine.users
+	user := string(clipName(name))
 	required := c.engine.host.Config().Password
-	want, got := sha256.Sum256([]byte(required)), sha256.Sum256(password)
-	if string(user) != "default" || required != "" && subtle.ConstantTimeCompare(want[:], got[:]) != 1 {
+	users := directory.ForSignIn()
+	login := users.SignIn(user, password, required)
+	if login == nil && c.engine.group != nil {
+		// Clients give up after WRONGPASS, so a member does not say it before it has the group's users.
+		if !directory.AwaitKnown() {
+			return errLoading
+		}
+		users = directory.Latest()
+		login = users.SignIn(user, password, required)
+	}
+	if login == nil {
+		c.noteRefusedLogin(name, users.Get(user, "") != nil)
 		return replyError("WRONGPASS invalid username-password pair or user is disabled.")
 	}
-	c.session.authed = true
+	c.session.setLogin(login, users)
 	return nil
+}
+
+// actFor makes a member's connection act for one of that member's clients. If the login does not hold here, its commands are refused.
+func (c *Runner) actFor(login, address []byte) {
+	s := c.session
+	users := c.engine.users.Latest()
+	s.forwardedFor = string(address)
+	s.setLogin(acl.ParseLogin(string(login)), users)
+	s.confirmLogin(users)
 }
 
 // A greeting is what HELLO asks for.
@@ -117,6 +142,10 @@ type greeting struct {
 	v3    bool
 	login [][]byte // user and password
 	name  option[string]
+
+	// mayForward says that the HELLO is another member's own. It may then give forwarding, a login and an address.
+	mayForward bool
+	forwarding [][]byte
 }
 
 func (g *greeting) parse(args [][]byte) error {
@@ -136,6 +165,9 @@ func (g *greeting) parse(args [][]byte) error {
 		case is(args[0], "AUTH") && len(args) > 2:
 			g.login = args[1:3]
 			args = args[3:]
+		case g.mayForward && is(args[0], replication.ForwardingOption) && len(args) > 2:
+			g.forwarding = args[1:3]
+			args = args[3:]
 		case is(args[0], "SETNAME") && len(args) > 1:
 			if err := checkLabel(clientNames, args[1]); err != nil {
 				return err
@@ -151,8 +183,12 @@ func (g *greeting) parse(args [][]byte) error {
 
 func hello(c *Runner, args [][]byte) error {
 	s := c.session
-	g := greeting{v3: s.v3}
+	// A client's HELLO reaches the leader only inside another command, such as EXEC, which is then the last.
+	g := greeting{v3: s.v3, mayForward: s.fromMember && s.last == c.cmd}
 	err := g.parse(args[1:])
+	if err == nil && g.forwarding != nil {
+		c.actFor(g.forwarding[0], g.forwarding[1])
+	}
 	if err == nil && g.login != nil {
 		err = c.authenticate(g.login[0], g.login[1])
 	}

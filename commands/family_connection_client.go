@@ -111,7 +111,8 @@ func (s *Session) describe(now time.Duration) string {
 	if v.last != nil {
 		last = v.last.name
 	}
-	flags := cmp.Or(strings.Join(setNames(named{"P", v.isSubscribed()}, named{"x", v.queued >= 0}, named{"t", v.tracked}), ""), "N")
+	letters := setNames(named{"O", v.monitoring}, named{"P", v.isSubscribed()}, named{"x", v.queued >= 0}, named{"t", v.tracked})
+	flags := cmp.Or(strings.Join(letters, ""), "N")
 	redirect := -1
 	if v.tracked {
 		redirect = 0
@@ -119,9 +120,9 @@ func (s *Session) describe(now time.Duration) string {
 	remote, local := s.conn.Addrs()
 	in, out := s.conn.Buffered()
 	return fmt.Sprintf("id=%d addr=%s laddr=%s name=%s age=%d idle=%d flags=%s db=%d sub=%d psub=%d ssub=0 multi=%d watch=%d "+
-		"qbuf=%d omem=%d tot-mem=%d cmd=%s user=default redir=%d resp=%d lib-name=%s lib-ver=%s\n",
+		"qbuf=%d omem=%d tot-mem=%d cmd=%s user=%s redir=%d resp=%d lib-name=%s lib-ver=%s\n",
 		s.id, remote, local, v.name, max(now-s.opened, 0)/time.Second, max(now-v.lastAt, 0)/time.Second, flags, v.db, v.channels, v.patterns,
-		v.queued, v.watched, in, out, in+out, last, redirect, protocol(v.v3), v.libName, v.libVersion)
+		v.queued, v.watched, in, out, in+out, last, s.userName(), redirect, protocol(v.v3), v.libName, v.libVersion)
 }
 
 // A clientFilter picks connections.
@@ -213,8 +214,8 @@ func parseKillFilter(c *Runner, name, arg []byte) (clientFilter, error) {
 		return typeFilter(arg)
 	case is(name, "SKIPME") && (is(arg, "YES") || is(arg, "NO")):
 		return func(s *Session) bool { return s != c.session || is(arg, "NO") }, nil
-	case is(name, "USER") && string(arg) == "default":
-		return func(*Session) bool { return true }, nil
+	case is(name, "USER") && c.engine.users.Latest().Get(string(clipName(arg)), "") != nil:
+		return func(s *Session) bool { return s.userName() == string(arg) }, nil
 	case is(name, "USER"):
 		return nil, fmt.Errorf("No such user '%s'", clip(arg))
 	case !is(name, "ID") && !is(name, "MAXAGE"):

@@ -48,7 +48,7 @@ func clientTracking(c *Runner, args [][]byte) error {
 		return errPrefixes
 	}
 	if s.tracking == nil {
-		s.tracking = tracking.NewClient(s.id, s.conn)
+		s.tracking = tracking.NewClient(s.id, s.conn, s.mayHearOf)
 	}
 	c.engine.tracker.Start(s.tracking, options)
 	s.noteTracking()

@@ -288,6 +288,7 @@ func flush(c *Runner, args [][]byte, from, to int) error {
 	for db := from; db < to; db++ {
 		c.tx.Flush(db)
 	}
+	c.audit("a client flushed keys").Str("command", c.cmd.name).Int("db", c.session.db)
 	c.out.OK()
 	return nil
 }

@@ -227,6 +227,7 @@ func (s *scriptServer) admit(args [][]byte) (*command, error) {
 	}
 	if err != nil {
 		cmd.stats.CountRejection()
+		c.noteDenial(err, "lua")
 	}
 	return cmd, err
 }
@@ -262,6 +263,9 @@ func (s *scriptServer) run(cmd *command, args [][]byte) {
 	}
 	if err != nil {
 		c.fail(err)
+	}
+	if c.engine.monitors.Watched() {
+		c.showFrom("lua", args)
 	}
 	if c.session.tracking != nil && cmd.is(reads) {
 		c.track(cmd, args)

@@ -28,6 +28,8 @@ func serverFamily() family {
 		{name: "lastsave", arity: 1, flags: aboutServer | duringLoad, run: lastSave, summary: "Tells the Unix time of the last snapshot."},
 		{name: "shutdown", arity: -1, flags: admin | notInMulti, run: shutdown, syntax: "[NOSAVE|SAVE] [NOW] [FORCE]",
 			summary: "Takes a snapshot and stops the server."},
+		{name: "monitor", arity: 1, flags: admin | notInMulti | duringLoad, run: startMonitor,
+			summary: "Shows the commands that run from now on, until RESET."},
 		configure,
 		container("memory", "Commands about memory.", []command{
 			{name: "usage", arity: -3, flags: reads, keys: keySpec{first: 2, last: 2}, run: memoryUsage, syntax: "key [SAMPLES count]",
@@ -173,7 +175,7 @@ func configSet(c *Runner, args [][]byte) error {
 	for rest := args[2:]; len(rest) > 0; rest = rest[2:] {
 		pairs = append(pairs, config.Pair{Name: string(rest[0]), Value: string(rest[1])})
 	}
-	err := c.engine.host.Configure(pairs, !c.inExec)
+	err := c.configure(pairs)
 	if err == nil {
 		c.out.OK()
 	}

@@ -1,6 +1,7 @@
 package commands
 
 import (
+	"bytes"
 	"errors"
 	"slices"
 
@@ -11,10 +12,12 @@ import (
 func commandCommand() command {
 	cmd := container("command", "Describes every command.", []command{
 		{name: "count", arity: 2, run: commandCount, summary: "Counts the commands."},
-		{name: "list", arity: 2, run: commandList, summary: "Names the commands."},
-		{name: "info", arity: -2, run: commandInfo, syntax: "[name [name ...]]", summary: "Tells the arity, flags and keys of commands."},
+		{name: "list", arity: -2, run: commandList, syntax: "[FILTERBY <MODULE name|ACLCAT category|PATTERN pattern>]", summary: "Names the commands."},
+		{name: "info", arity: -2, run: commandInfo, syntax: "[name [name ...]]", summary: "Tells the arity, flags, categories and keys of commands."},
 		{name: "docs", arity: -2, run: commandDocs, syntax: "[name [name ...]]", summary: "Tells the summary and arguments of commands."},
 		{name: "getkeys", arity: -3, run: commandGetKeys, syntax: "command [argument [argument ...]]", summary: "Picks the keys out of a command."},
+		{name: "getkeysandflags", arity: -3, run: commandGetKeysAndFlags, syntax: "command [argument [argument ...]]",
+			summary: "Picks the keys out of a command, and tells what it does with each."},
 	})
 	// Unlike the other containers, COMMAND also runs with no subcommand.
 	cmd.arity = -1
@@ -28,12 +31,39 @@ func commandCount(c *Runner, _ [][]byte) error {
 	return nil
 }
 
-func commandList(c *Runner, _ [][]byte) error {
-	c.out.Array(len(c.engine.catalog.all))
-	for _, cmd := range c.engine.catalog.all {
-		c.out.String(cmd.name)
+func commandList(c *Runner, args [][]byte) error {
+	if len(args) == 2 {
+		c.writeCommandNames(func(*command) bool { return true })
+		return nil
+	}
+	switch {
+	case len(args) != 5 || !is(args[2], "FILTERBY"):
+		return errSyntax
+	case is(args[3], "MODULE"):
+		c.writeCommandNames(func(cmd *command) bool { return cmd.group == "module" && string(args[4]) == "bf" })
+	case is(args[3], "ACLCAT"):
+		c.writeCommandNames(inCategory(args[4]))
+	case is(args[3], "PATTERN"):
+		pattern, err := c.compilePattern(bytes.ToLower(args[4]))
+		if err != nil {
+			return err
+		}
+		c.writeCommandNames(func(cmd *command) bool { return pattern.Match(cmd.name) })
+	default:
+		return errSyntax
 	}
 	return nil
+}
+
+// writeCommandNames lists the commands and subcommands that fit.
+func (c *Runner) writeCommandNames(fits func(*command) bool) {
+	var names []string
+	for _, cmd := range c.engine.catalog.all {
+		if fits(cmd) {
+			names = append(names, cmd.name)
+		}
+	}
+	writeStrings(&c.out, names)
 }
 
 // maxNamedCommands bounds a reply that is a hundred times as long as its request.
@@ -80,7 +110,11 @@ func (cmd *command) writeInfo(w *resp.Writer) {
 	w.Int(int64(cmd.keys.first))
 	w.Int(int64(cmd.keys.last))
 	w.Int(int64(min(cmd.keys.first, 1)))
-	writeStatusSet(w, setNames(named{"@write", cmd.is(writes)}, named{"@read", cmd.is(reads)}, named{"@admin", cmd.is(admin)}))
+	categories := cmd.categories()
+	w.Set(len(categories))
+	for _, name := range categories {
+		w.Status("@" + name)
+	}
 	w.Set(0) // tips for clusters
 	cmd.writeKeySpecs(w)
 	w.Set(len(cmd.subcommands))
@@ -104,19 +138,33 @@ type specField struct {
 
 func (cmd *command) writeKeySpecs(w *resp.Writer) {
 	k := cmd.keys
-	w.Set(min(k.first, 1) + min(k.countAt, 1))
-	if k.first > 0 {
-		writeKeySpec(w, cmd.is(writes), k.first, "range", specField{"lastkey", max(k.last-k.first, -1)}, specField{"keystep", 1}, specField{"limit", 0})
+	// A range whose first key is used in another way than the rest, as by COPY, takes two specifications.
+	isSplit := k.first > 0 && k.last != k.first && !slices.Equal(cmd.uses.first.flags, cmd.uses.rest.flags)
+	count := min(k.first, 1) + min(k.countAt, 1)
+	switch {
+	case isSplit:
+		w.Set(count + 1)
+		writeKeyRange(w, cmd.uses.first, k.first, k.first)
+		writeKeyRange(w, cmd.uses.rest, k.first+1, k.last)
+	case k.first > 0:
+		w.Set(count)
+		writeKeyRange(w, cmd.uses.first, k.first, k.last)
+	default:
+		w.Set(count)
 	}
 	if k.countAt > 0 {
-		writeKeySpec(w, cmd.is(runsScript) && cmd.is(writes), k.countAt, "keynum", specField{"keynumidx", 0}, specField{"firstkey", 1}, specField{"keystep", 1})
+		writeKeySpec(w, cmd.uses.rest, k.countAt, "keynum", specField{"keynumidx", 0}, specField{"firstkey", 1}, specField{"keystep", 1})
 	}
 }
 
-func writeKeySpec(w *resp.Writer, writes bool, index int, kind string, fields ...specField) {
+func writeKeyRange(w *resp.Writer, use keyUse, first, last int) {
+	writeKeySpec(w, use, first, "range", specField{"lastkey", max(last-first, -1)}, specField{"keystep", 1}, specField{"limit", 0})
+}
+
+func writeKeySpec(w *resp.Writer, use keyUse, index int, kind string, fields ...specField) {
 	w.Map(3)
 	w.String("flags")
-	writeStatusSet(w, setNames(named{"RW", writes}, named{"RO", !writes}))
+	writeStatusSet(w, use.flags)
 	w.String("begin_search")
 	writeSearch(w, "index", specField{"index", index})
 	w.String("find_keys")
@@ -198,7 +246,20 @@ func writeArguments(w *resp.Writer, args []syntax.Argument) {
 }
 
 func commandGetKeys(c *Runner, args [][]byte) error {
-	cmd, err := c.engine.catalog.resolve(args[2:])
+	return c.writeKeysOf(args[2:], func(key []byte, _ *keyUse) { c.out.Bulk(key) })
+}
+
+func commandGetKeysAndFlags(c *Runner, args [][]byte) error {
+	return c.writeKeysOf(args[2:], func(key []byte, use *keyUse) {
+		c.out.Array(2)
+		c.out.Bulk(key)
+		writeStatusSet(&c.out, use.flags)
+	})
+}
+
+// writeKeysOf writes an array with a reply for each key of the command in args.
+func (c *Runner) writeKeysOf(args [][]byte, write func(key []byte, use *keyUse)) error {
+	cmd, err := c.engine.catalog.resolve(args)
 	switch {
 	case cmd == nil:
 		return errors.New("Invalid command specified")
@@ -208,8 +269,8 @@ func commandGetKeys(c *Runner, args [][]byte) error {
 		return errors.New("Invalid number of arguments specified for command")
 	}
 	count := 0
-	cmd.keys.each(args[2:], func([]byte) { count++ })
+	cmd.keys.each(args, func([]byte) { count++ })
 	c.out.Array(count)
-	cmd.keys.each(args[2:], c.out.Bulk)
+	cmd.eachKeyUse(args, write)
 	return nil
 }

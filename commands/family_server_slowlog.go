@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"winnow/commands/internal/stats"
@@ -30,7 +31,7 @@ func (c *Runner) logSlow(cmd *command, args [][]byte, took time.Duration) {
 func slowArgs(cmd *command, args [][]byte) (kept []string) {
 	for i, arg := range args {
 		switch {
-		case cmd.is(secret) && i > 0 && (i > 1 || cmd.name != "config|set"):
+		case cmd.is(secret) && i > 0 && (i > 1 || !strings.Contains(cmd.name, "|")):
 			return append(kept, "(redacted)")
 		case i == maxSlowArgs-1 && len(args) > maxSlowArgs:
 			return append(kept, fmt.Sprintf("... (%d more arguments)", len(args)-i))

@@ -61,6 +61,8 @@ func (c *Runner) route(cmd *command, args [][]byte, request []byte, refusal erro
 		return c.routeBroadcast(cmd, args, request)
 	case cmd.name == "wait":
 		return c.routeWait(args, request)
+	case cmd.is(changesUsers):
+		return c.routeUsersChange(cmd, request)
 	case !cmd.onKeys():
 		return c.routeLocal(cmd)
 	}
@@ -70,6 +72,9 @@ func (c *Runner) route(cmd *command, args [][]byte, request []byte, refusal erro
 	}
 	c.forwardCaching()
 	c.forward(request, true)
+	if c.engine.monitors.Watched() {
+		c.show(cmd, args)
+	}
 	s.watchedAtLeader = s.watchedAtLeader || watches
 	s.useUpCaching(cmd)
 	return forwarded
@@ -157,6 +162,9 @@ func (c *Runner) forwardTransaction(t *transaction, exec []byte) {
 		c.forward(request, false)
 	}
 	c.forward(exec, true)
+	if c.engine.monitors.Watched() {
+		c.showForwarded(t)
+	}
 }
 
 // forwardCaching repeats a CLIENT CACHING that is in force, just before the command that it is for.

@@ -34,6 +34,11 @@ type Runner struct {
 	endsRun      bool // the rest of the input is left for another run
 	scratchPaid  int  // bytes of scratch space that need no further charge
 
+	// These are for the end of the run, when no lock is held: see tellOthers.
+	hasShown     bool // a command to the monitors
+	auditLines   []auditLine
+	omittedLines int
+
 	// These describe the command that is running.
 	cmd         *command
 	inExec      bool
@@ -111,6 +116,7 @@ func (c *Runner) Run(s *Session, in []byte) Outcome {
 		}
 	}
 	c.engine.tracker.Deliver()
+	c.tellOthers()
 	if c.wrote {
 		o.Position = c.tx.Position
 	}
@@ -139,6 +145,7 @@ func (c *Runner) begin(s *Session) {
 		c.beginRoutedRun()
 	}
 	c.scratchPaid = freeScratch
+	c.followUsers()
 }
 
 // end publishes what the run has done.
@@ -211,6 +218,7 @@ func (c *Runner) reject(args [][]byte, err error) {
 	}
 	if c.cmd != nil {
 		c.cmd.stats.CountRejection()
+		c.noteDenial(err, c.session.context())
 	}
 	if c.cmd != nil && c.cmd.name == "exec" {
 		c.session.endTransaction()
@@ -277,6 +285,10 @@ func (c *Runner) call(s *step) {
 	c.cmd = cmd
 	c.failed = false
 	c.wrote = c.wrote || cmd.is(writes)
+	watched := c.engine.monitors.Watched()
+	if watched && cmd.is(runsScript) {
+		c.show(cmd, args) // before the commands that it calls
+	}
 	var err error
 	if c.inExec && cmd.is(grows) {
 		err = c.tx.ChargeRecords(c.freeRecords)
@@ -296,6 +308,9 @@ func (c *Runner) call(s *step) {
 		for range s.calls() {
 			c.fail(err)
 		}
+	}
+	if watched && !cmd.is(runsScript) {
+		c.show(cmd, args)
 	}
 	if c.session.tracking != nil {
 		c.afterTrackedCall(cmd, args, start)

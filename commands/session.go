@@ -23,13 +23,13 @@ type Session struct {
 	opened time.Duration // as Engine.uptime
 
 	parser   resp.Parser
-	authed   bool
 	multi    *transaction // nil outside MULTI
 	ended    *transaction // an empty one for the next MULTI, or nil
 	watch    watch.Watch
 	tracking *tracking.Client // nil while tracking is off
 	caching  bool             // CLIENT CACHING applies to the next command
 	clientView
+	identity
 	routing
 
 	subscriber *sentinel.Subscriber // nil unless it has a subscription
@@ -45,17 +45,19 @@ type clientView struct {
 	v3, tracked               bool
 	queued, watched           int // queued is -1 outside MULTI
 	channels, patterns        int // that it has subscribed to
+	monitoring                bool
 	last                      *command
 	lastAt                    time.Duration
 }
 
 // Open starts a session for a new connection.
 func (e *Engine) Open(conn Conn) *Session {
-	s := &Session{engine: e, conn: conn, afford: conn.Afford, id: e.lastID.Add(1), opened: e.uptime(), authed: e.host.Config().Password == ""}
+	s := &Session{engine: e, conn: conn, afford: conn.Afford, id: e.lastID.Add(1), opened: e.uptime()}
 	if router, ok := conn.(replication.Router); ok {
 		s.router = router
-		s.authed = s.authed || router.FromMember()
+		s.fromMember = router.FromMember()
 	}
+	s.signOut()
 	s.publish(s.opened)
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -85,11 +87,8 @@ func (s *Session) reset() {
 	s.name = ""
 	s.db = 0
 	s.v3 = false
-	s.authed = s.engine.host.Config().Password == ""
+	s.stopMonitor()
 }
-
-// guest reports whether the client has yet to give a password that is required.
-func (s *Session) guest() bool { return !s.authed && s.engine.host.Config().Password != "" }
 
 // MaxReplies returns how many bytes of replies the client may leave unread.
 func (s *Session) MaxReplies() int64 {

@@ -44,6 +44,7 @@ type conn struct {
 
 	inBytes    atomic.Int64 // charged for those and for the session
 	lastActive atomic.Int64 // as traffic.clock
+	monitoring atomic.Bool  // it has sent MONITOR
 	evicted    atomic.Bool  // it has been counted in evicted_clients
 	subscribed atomic.Bool  // it waits for Sentinel's events
 }

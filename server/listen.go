@@ -149,7 +149,7 @@ type origin struct {
 }
 
 func (s *Server) admitClient(nc net.Conn, from origin) {
-	if !from.fromMember && !mayConnect(s.config.Load(), nc.RemoteAddr()) {
+	if !from.fromMember && !mayConnect(s.config.Load(), nc.RemoteAddr()) && s.users.Latest().AreOpen("") {
 		s.turnAway(nc, errProtected)
 		return
 	}

@@ -58,7 +58,7 @@ func (s *Server) closeIdle(now time.Duration) {
 		return
 	}
 	for _, c := range s.clients.list() {
-		if c.isHeld() || c.subscribed.Load() {
+		if c.isHeld() || c.subscribed.Load() || c.monitoring.Load() {
 			c.touch() // it is waiting for a command of its own, or for an event
 		} else if now-time.Duration(c.lastActive.Load())-maintenancePeriod > timeout {
 			c.Kill()

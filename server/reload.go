@@ -44,11 +44,19 @@ func (s *Server) reload(settings map[string]string) error {
 			return err
 		}
 	}
+	users, err := s.readUsers()
+	if err != nil {
+		return err
+	}
 	// Turning the log on takes a snapshot, which can fail, and for which no other lock may be held.
 	if s.keeper != nil {
 		if err := s.keeper.SetLogging(next.AppendOnly); err != nil {
 			return err
 		}
+	}
+	// Only a group can fail to take the users, and it has no keeper, so nothing has changed yet if it does.
+	if err := s.reloadUsers(users); err != nil {
+		return err
 	}
 
 	// The changes are worked out again, since a CONFIG SET may have come between.
@@ -62,6 +70,7 @@ func (s *Server) reload(settings map[string]string) error {
 	s.given = given
 	s.useCertificates(certs)
 	s.logChanges(changes)
+	s.warnOfDefaultUser()
 	return nil
 }
 

@@ -17,6 +17,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"winnow/commands"
+	"winnow/internal/acl"
 	"winnow/internal/config"
 	"winnow/internal/sentinel"
 	"winnow/internal/version"
@@ -54,6 +55,7 @@ type Server struct {
 
 	store  *store.Store
 	engine *commands.Engine
+	users  *acl.Directory
 
 	// files is one of keeper and member, and the other is nil.
 	files      dataFiles
@@ -109,6 +111,9 @@ func start(o Options, env environment) (*Server, error) {
 		return nil, err
 	}
 	s := newServer(cfg, o.Log, env)
+	if err := s.loadUsers(); err != nil {
+		return nil, err
+	}
 	if err = s.listen(o.Addr); err == nil {
 		err = s.monitor.listen(cfg.MetricsAddr)
 	}
@@ -141,6 +146,7 @@ func (s *Server) serve() error {
 	if s.member != nil {
 		s.background.Go(s.closePinnedClients)
 		s.background.Go(s.publishEvents)
+		s.background.Go(func() { s.users.Follow(s.stopping) })
 	}
 	s.logger.Info().Str("version", version.String()).Strs("listen", s.addresses()).Str("dir", s.config.Load().Dir).
 		Int64("keys", s.store.Stats().KeyCount()).Stringer("took", time.Since(s.started).Round(time.Millisecond)).Msg("ready to accept connections")

@@ -203,7 +203,7 @@ func (up *upstream) bringOver(want replication.Settings) (requests []byte, count
 	if want.V3 {
 		protocol = "3"
 	}
-	add("HELLO", protocol, "SETNAME", want.Name)
+	add("HELLO", protocol, "SETNAME", want.Name, replication.ForwardingOption, want.Login, want.Address)
 	add("SELECT", strconv.Itoa(want.DB))
 	if want.Tracking != "" {
 		requests = append(requests, want.Tracking...)
@@ -240,7 +240,10 @@ func (up *upstream) read(r *router) {
 			c.passOn(out[:start])
 			return
 		}
-		if out[start] != '>' && !x.takes(out[start:]) {
+		if revision, isMark := replication.ParseUsersMark(out[start:]); isMark {
+			c.server.users.AwaitRevision(revision)
+			out = out[:start]
+		} else if out[start] != '>' && !x.takes(out[start:]) {
 			out = out[:start]
 		}
 		complete := x != nil && x.replies == len(x.commands)

@@ -24,7 +24,7 @@ import (
 // changeMu is held for a whole change, so that none is lost. installMu is held
 // to install and to call onChange, and comes after changeMu. A transaction on a lone
 // server takes both under the store's locks, so nothing under them may wait for the
-// store, and files are read and written under fileMu alone, which comes first.
+// store, and the file is written under fileMu alone, which comes first.
 type Directory struct {
 	catalog  *Catalog
 	group    replication.Group // nil on a lone server
@@ -80,32 +80,26 @@ func (d *Directory) Change(edit func(*Users) (*Users, error)) (Changes, error) {
 	return next.ChangesSince(old), nil
 }
 
-// Start takes the users of an aclfile, before any client is served.
-func (d *Directory) Start(path string) error {
-	us, err := readFile(d.catalog, path)
-	if err != nil {
-		return err
-	}
-	us.provisional = d.group != nil
-	d.inFile = us
-	d.current.Store(us)
-	return nil
+// Read returns the users of an aclfile, and changes nothing.
+func (d *Directory) Read(path string) (*Users, error) { return readFile(d.catalog, path) }
+
+// Start takes the users that Read has returned, before any client is served.
+func (d *Directory) Start(loaded *Users) {
+	loaded.provisional = d.group != nil
+	d.inFile = loaded
+	d.current.Store(loaded)
 }
 
-// Load replaces the users by those of an aclfile. A bad file changes nothing.
-func (d *Directory) Load(path string) (Changes, error) { return d.load(path, true) }
+// Load replaces the users by those that Read has returned, as Change does.
+func (d *Directory) Load(loaded *Users) (Changes, error) { return d.load(loaded, true) }
 
 // Reload is Load if the file's users are others than when it was last loaded or saved. Otherwise
 // it does nothing, so that a signal meant for another file does not undo ACL SETUSER.
-func (d *Directory) Reload(path string) (Changes, error) { return d.load(path, false) }
+func (d *Directory) Reload(loaded *Users) (Changes, error) { return d.load(loaded, false) }
 
-func (d *Directory) load(path string, evenIfSame bool) (Changes, error) {
+func (d *Directory) load(loaded *Users, evenIfSame bool) (Changes, error) {
 	d.fileMu.Lock()
 	defer d.fileMu.Unlock()
-	loaded, err := readFile(d.catalog, path)
-	if err != nil {
-		return Changes{}, err
-	}
 	if !evenIfSame && d.inFile != nil && loaded.ChangesSince(d.inFile).String() == "" {
 		return Changes{}, nil
 	}

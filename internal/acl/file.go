@@ -12,7 +12,7 @@ import (
 	"golang.org/x/text/transform"
 )
 
-// maxFile leaves room for comments beside maxText of rules.
+// maxFile leaves room for comments beside MaxText of rules.
 const maxFile = 4 << 20
 
 // readFile returns the users of an aclfile, in UTF-8 or, with a byte order mark, UTF-16.

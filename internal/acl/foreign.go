@@ -14,8 +14,8 @@ var foreignCategories = []string{"json", "search", "timeseries", "graph", "vecto
 // foreignModules are the prefixes of the commands of other modules.
 var foreignModules = []string{"json.", "ft.", "_ft.", "search.", "ts.", "timeseries.", "graph.", "rg."}
 
-// foreignContainers are commands that have subcommands there and do not exist here. Any subcommand of theirs is accepted.
-var foreignContainers = strings.Fields("cluster commandlog debug function hotkeys object pubsub script sentinel xgroup xinfo")
+// foreignContainers are commands that have subcommands there and that a lone server here lacks. Any subcommand of theirs is accepted.
+var foreignContainers = strings.Fields("cluster commandlog debug function hotkeys object pubsub sentinel xgroup xinfo")
 
 var foreignCommands = strings.Fields(`
 	append decr decrby delex delifeq digest get getdel getex getrange getset incr incrby incrbyfloat increx lcs mget mset msetex
@@ -38,8 +38,8 @@ var foreignCommands = strings.Fields(`
 	vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim
 	dump migrate move restore restore-asking sort sort_ro swapdb
 	psubscribe publish punsubscribe spublish ssubscribe subscribe sunsubscribe unsubscribe
-	eval eval_ro evalsha evalsha_ro fcall fcall_ro
-	asking psync replconf replicaof slaveof sync trimslots wait waitaof
+	fcall fcall_ro script|debug
+	asking psync replconf replicaof slaveof sync trimslots waitaof
 	bf.load lolwut pfdebug pfselftest
 	client|capa client|no-evict client|pause client|reply client|unblock client|unpause config|rewrite
 	latency|doctor latency|graph latency|histogram latency|history latency|reset

@@ -35,7 +35,6 @@ type Log struct {
 	mu      sync.Mutex
 	entries []LogEntry // the latest first
 	nextID  int64
-	totals  map[string]uint64 // by reason
 }
 
 // Add records a refusal.
@@ -55,10 +54,6 @@ func (l *Log) Add(r Refusal, client string, now time.Time) {
 	entry.Client = client
 	entry.Updated = now
 	l.entries = slices.Insert(l.entries[:min(len(l.entries), maxLogEntries-1)], 0, entry)
-	if l.totals == nil {
-		l.totals = map[string]uint64{}
-	}
-	l.totals[r.Reason]++
 }
 
 // Latest returns up to count entries, the latest first.
@@ -66,13 +61,6 @@ func (l *Log) Latest(count int64) []LogEntry {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return slices.Clone(l.entries[:min(max(count, 0), int64(len(l.entries)))])
-}
-
-// Total returns how many refusals there have been for a reason. Reset does not lower it.
-func (l *Log) Total(reason string) uint64 {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.totals[reason]
 }
 
 // Reset forgets the entries.

@@ -22,6 +22,9 @@ type Login struct {
 // Anonymous stands for a client that has not signed in. It holds only while the default user needs no password.
 var Anonymous = &Login{name: DefaultName, provisional: true}
 
+// Unchallenged is what Confirm takes to sign in a client that no password was asked of.
+var Unchallenged = &Login{name: DefaultName, provisional: true}
+
 // Default is the default user's login, once granted for good.
 var Default = &Login{name: DefaultName}
 

@@ -42,8 +42,8 @@ func Parse(catalog *Catalog, text string) (*Users, error) {
 			return nil, fmt.Errorf("line %d: the user %q is already on line %d", i+1, u.name, first)
 		}
 		size += len(u.line)
-		if size > maxText {
-			return nil, errTooLarge
+		if size > MaxText {
+			return nil, ErrTooLarge
 		}
 		lineOf[u.name] = i + 1
 		us.byName[u.name] = u

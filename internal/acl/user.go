@@ -74,9 +74,6 @@ func Hash(password []byte) string {
 // Name returns the user's name.
 func (u *User) Name() string { return u.name }
 
-// NeedsNoPassword reports whether the user has the flag nopass.
-func (u *User) NeedsNoPassword() bool { return u.noPassword }
-
 // accepts reports whether a password with that hash signs the user in. The time that it takes tells nothing of the hashes.
 func (u *User) accepts(hash string) bool {
 	matches := 0

@@ -8,11 +8,13 @@ import (
 	"strings"
 )
 
-// maxText bounds the lines of all users together, and so their memory.
-const maxText = 1 << 20
+// MaxText bounds the lines of all users together, and so their memory.
+const MaxText = 1 << 20
+
+// ErrTooLarge refuses what would pass MaxText.
+var ErrTooLarge = errors.New("The rules of all users may take at most 1 MiB together")
 
 var (
-	errTooLarge      = errors.New("The rules of all users may take at most 1 MiB together")
 	errDeleteDefault = errors.New("The 'default' user cannot be removed")
 	errRequirePass   = errors.New("The default user cannot be nopass while requirepass is set: clear that setting first")
 )
@@ -94,6 +96,9 @@ func (u *User) withoutOwnPassword() *User {
 	return &next
 }
 
+// OverrideRequirePass reports whether the default user has passwords of its own, so that the setting has no effect.
+func (us *Users) OverrideRequirePass() bool { return !us.byName[DefaultName].noPassword }
+
 // FollowRequirePass returns the users with the default one's own passwords dropped, so that the setting counts again.
 func (us *Users) FollowRequirePass() *Users {
 	next := us.clone()
@@ -133,8 +138,8 @@ func (us *Users) checkSize() error {
 	for _, u := range us.byName {
 		size += len(u.line) + 1
 	}
-	if size > maxText {
-		return errTooLarge
+	if size > MaxText {
+		return ErrTooLarge
 	}
 	return nil
 }

@@ -40,6 +40,7 @@ type Config struct {
 	Dir            string
 
 	Password      string // from requirepass or requirepass-file
+	ACLFile       string
 	ProtectedMode bool
 	TLSPort       int
 	TLSCertFile   string

@@ -85,7 +85,7 @@ func TestValuesAreShownInRedisNotation(t *testing.T) {
 }
 
 func TestAbsurdNumbersAreRefused(t *testing.T) {
-	takesAnyText := []string{"bind", "unixsocket", "dir", "requirepass", "group-name"}
+	takesAnyText := []string{"bind", "unixsocket", "dir", "requirepass", "aclfile", "group-name"}
 	for _, s := range allSettings {
 		for _, text := range []string{"NaN", "inf", "-inf", "1e-320", "9223372036854775808", "-2", "1e400"} {
 			if _, err := Parse(texts{s.name: text}); err == nil && !slices.Contains(takesAnyText, s.name) {

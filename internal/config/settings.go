@@ -51,6 +51,8 @@ var allSettings = []setting{
 		verbatim(func(c *Config) *string { return &c.Password })},
 	{passwordFileName, "", fixed, "`file` that holds the password",
 		verbatim(func(c *Config) *string { return &c.passwordFile })},
+	{"aclfile", "", fixed, "`file` of users and their rights, in Redis's format",
+		verbatim(func(c *Config) *string { return &c.ACLFile })},
 	{"protected-mode", "yes", live, "refuse other hosts while no password is set: `yes|no`",
 		boolean(func(c *Config) *bool { return &c.ProtectedMode })},
 	{"tls-port", "0", fixed, "`port` for TLS; 0 for none",

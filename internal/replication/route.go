@@ -38,6 +38,8 @@ type Settings struct {
 	V3   bool
 	DB   int
 	Name string
+	// Login says which user the client is, as acl.Login does, and Address where it is.
+	Login, Address string
 	// Tracking is the whole command that turns tracking on as it now is, or empty if it is off.
 	Tracking string
 	// These rise each time that the client turns tracking off, and forgets keys that the leader watches for it.

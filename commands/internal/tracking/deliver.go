@@ -83,7 +83,7 @@ func (t *Tracker) takeQueued() (deliveries []delivery, changes []change) {
 func (c *Client) pick(changes []change, allowance int) (list keyList) {
 	for _, ch := range changes {
 		repeated := len(list.keys) > 0 && list.keys[len(list.keys)-1] == ch.key
-		if ch.author != c.id && !repeated && c.hasPrefixOf(ch.key) {
+		if ch.author != c.id && !repeated && c.hearsOf(ch.key) {
 			list.add(ch.key, allowance)
 		}
 		if list.all {

@@ -68,6 +68,8 @@ type Options struct {
 type Client struct {
 	id   uint64
 	conn Conn
+	// mayHearOf reports whether a broadcast may name a key to the client. It takes no lock.
+	mayHearOf func(key string) bool
 	// options change only on the client's goroutine, with sendMu and mu both held.
 	options Options
 	// own is what the client's running command has caused. Only its goroutine uses it.
@@ -78,13 +80,17 @@ type Client struct {
 }
 
 // NewClient returns a client that hears nothing until Tracker.Start.
-func NewClient(id uint64, conn Conn) *Client { return &Client{id: id, conn: conn} }
+func NewClient(id uint64, conn Conn, mayHearOf func(key string) bool) *Client {
+	return &Client{id: id, conn: conn, mayHearOf: mayHearOf}
+}
 
 // Options returns the client's options. Only its own goroutine may ask.
 func (c *Client) Options() *Options { return &c.options }
 
-func (c *Client) hasPrefixOf(key string) bool {
-	return slices.ContainsFunc(c.options.Prefixes, func(prefix string) bool { return strings.HasPrefix(key, prefix) })
+// hearsOf reports whether a key is for a broadcast client.
+func (c *Client) hearsOf(key string) bool {
+	hasPrefix := slices.ContainsFunc(c.options.Prefixes, func(prefix string) bool { return strings.HasPrefix(key, prefix) })
+	return hasPrefix && c.mayHearOf(key)
 }
 
 // A keyList is the keys that one client has yet to be told of.
@@ -240,6 +246,16 @@ func (t *Tracker) Flushed() {
 	}
 }
 
+// InvalidateAll queues the invalidation of everything for one client, if it takes broadcasts.
+// Any other client hears of every key that it has read, whatever becomes of its rights.
+func (t *Tracker) InvalidateAll(id uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if c := t.clients[id]; c != nil && c.options.Broadcast {
+		*t.queueOf(c) = keyList{all: true}
+	}
+}
+
 // queueOf returns a client's queue, which the caller must not leave empty. The caller holds mu.
 func (t *Tracker) queueOf(c *Client) *keyList {
 	if c.queued.empty() {
@@ -274,10 +290,10 @@ func (t *Tracker) queueForReaders(key string, author uint64) {
 // queueBroadcast queues a key once, however many broadcast clients will hear of it. The caller holds mu.
 func (t *Tracker) queueBroadcast(key string, author uint64) {
 	limit := t.limit()
-	if c := t.clients[author]; c != nil && !c.options.NoLoop && c.hasPrefixOf(key) {
+	if c := t.clients[author]; c != nil && !c.options.NoLoop && c.hearsOf(key) {
 		c.own.add(key, limit)
 	}
-	wanted := slices.ContainsFunc(t.broadcasts, func(c *Client) bool { return c.id != author && c.hasPrefixOf(key) })
+	wanted := slices.ContainsFunc(t.broadcasts, func(c *Client) bool { return c.id != author && c.hearsOf(key) })
 	if !wanted {
 		return
 	}
