@@ -2,8 +2,12 @@
 // amd64. Package counting defines the layout and has the portable twins.
 package avx512
 
-// Lanes is how many hashes each step takes, and Group how many a call takes at most.
-const Lanes, Group = 8, 64
+const (
+	// Lanes is how many hashes each step takes.
+	Lanes = 8
+	// Group is how many hashes a call takes at most.
+	Group = 64
+)
 
 // A Layer is what a lookup needs to know of one layer.
 type Layer struct {

@@ -4,8 +4,10 @@
 package avx512
 
 const (
-	// Lanes is how many hashes each step takes, and Group how many a call takes at most.
-	Lanes, Group = 8, 64
+	// Lanes is how many hashes each step takes.
+	Lanes = 8
+	// Group is how many hashes a call takes at most.
+	Group = 64
 	// BucketSlots is how many entries a bucket has.
 	BucketSlots = 4
 )
