@@ -8,6 +8,7 @@ package integration
 //	m := g.Newcomer()                                  a process that the group does not list, not yet started
 //	m.Start()  m.Kill()  m.Stop()  m.Restart(flags...)  m.Wipe()  m.Freeze()  m.Thaw()
 //	m.Addr  m.Announce  m.Dial(2)  m.Client(3)  m.Log()  m.AwaitLog("text")
+//	m.Status("state")  g.AwaitLevel()                  by GROUP STATUS, so without TLS or a password
 
 import (
 	"math/rand/v2"
@@ -19,6 +20,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 )
 
 const groupSecret = "the secret of the test's group"
@@ -220,4 +222,37 @@ func (m *member) Thaw() {
 func (m *member) AwaitLog(text string) {
 	m.group.t.Helper()
 	eventually(m.group.t, m.Announce+" to log "+strconv.Quote(text), func() bool { return strings.Contains(m.Log(), text) })
+}
+
+// Status returns a field of the member's GROUP STATUS, or "" if it does not answer.
+func (m *member) Status(field string) string {
+	match := regexp.MustCompile(`"` + field + `" (?::(\d+)|"([^"]*)")`).FindStringSubmatch(m.ask("GROUP", "STATUS"))
+	if match == nil {
+		return ""
+	}
+	return match[1] + match[2]
+}
+
+// ask sends one command on a connection of its own. It returns "" if there is no reply.
+func (m *member) ask(args ...string) string {
+	nc, err := net.DialTimeout("tcp", m.Addr, time.Second)
+	if err != nil {
+		return ""
+	}
+	defer nc.Close()
+	reply, _ := newRawConn(m.group.t, nc).Try(args...) // it is empty after an error
+	return reply
+}
+
+// AwaitLevel waits until every member that is up votes, and has applied what the leader had committed. It returns the leader.
+func (g *memberGroup) AwaitLevel() *member {
+	g.t.Helper()
+	commit, _ := strconv.Atoi(g.Settle().Status("commit-index"))
+	for _, m := range g.up() {
+		eventually(g.t, m.Announce+" to be level", func() bool {
+			applied, _ := strconv.Atoi(m.Status("applied-index"))
+			return applied >= commit && m.Status("ready") == "1"
+		})
+	}
+	return g.Settle()
 }
