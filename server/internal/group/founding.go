@@ -69,6 +69,8 @@ func (m *Member) considerFounding(own peer.Card) {
 	switch {
 	case own.Group.Random == 0:
 		err = decideFirstFounding(own, cards, err)
+	case isLeftOut(own, cards):
+		err = errNotListed(own)
 	case err == nil:
 		err = decideRefounding(own, cards)
 	}
@@ -112,6 +114,14 @@ func (m *Member) gatherCards(own peer.Card, addresses []string) (cards []peer.Ca
 
 func errNotListed(own peer.Card) error {
 	return fmt.Errorf("this process is not among the group's members: admit it with 'winnow group add %s'", own.Address)
+}
+
+// isLeftOut reports whether the group has been founded anew without this process, so that waiting for the others is of no use.
+func isLeftOut(own peer.Card, cards []peer.Card) bool {
+	return slices.ContainsFunc(cards, func(card peer.Card) bool {
+		isLater := card.Group.Random == own.Group.Random && card.Group.Epoch > own.Group.Epoch
+		return isLater && card.Roster != nil && !hasAddress(card.Roster, own.Address)
+	})
 }
 
 // decideFirstFounding returns nil if a process that has been in no group is to found one. silent is gatherCards's error.
