@@ -43,8 +43,9 @@ func newPageRun(t *testing.T) *pageRun {
 }
 
 func (r *pageRun) configure(text string) {
-	for _, m := range r.machines {
-		if err := os.WriteFile(filepath.Join(m.dir, "config.yaml"), []byte(r.here.Replace(text)), 0o600); err != nil {
+	for name, m := range r.machines {
+		own := strings.Replace(text, "announce: one", "announce: "+name, 1)
+		if err := os.WriteFile(filepath.Join(m.dir, "config.yaml"), []byte(r.here.Replace(own)), 0o600); err != nil {
 			r.t.Fatal(err)
 		}
 	}

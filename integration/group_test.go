@@ -116,7 +116,7 @@ func TestGroupSendsASnapshotWithinTheMemoryBound(t *testing.T) {
 	g := startGroup(t, 3, "--maxmemory", fmt.Sprint(limit), "--maxmemory-clients", fmt.Sprint(clientsLimit))
 	leader := g.Leader()
 	c := leader.Dial(2)
-	c.Expect(`+"OK"`, "BF.RESERVE", "big", "0.01", "110000000")
+	c.Expect(`+"OK"`, "BF.RESERVE", "big", "0.01", "100000000")
 	c.Do(itemCommand("BF.MADD big", 0, 100_000)...) // enough to touch nearly every page
 	if used := c.infoNumber("used_memory"); used < limit*85/100 {
 		t.Fatalf("the data takes only %d bytes, so a second copy might fit the bound", used)
