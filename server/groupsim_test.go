@@ -15,6 +15,7 @@ import (
 	"winnow/internal/datafile"
 	"winnow/internal/replication"
 	"winnow/internal/vfs/vfstest"
+	"winnow/server/internal/peer"
 )
 
 var (
@@ -67,7 +68,7 @@ func runSchedule(g *simGroup, seed uint64) {
 		s.harmed[m] = time.Now() // until the group is founded, one member may have the only copy
 	}
 	for range *groupFaults {
-		s.pass(s.upTo(2500 * time.Millisecond))
+		s.pass(s.someTime())
 		s.strike()
 	}
 	s.pass(time.Second)
@@ -113,16 +114,21 @@ func (s *saboteur) upTo(limit time.Duration) time.Duration {
 	return time.Duration(s.rng.Int64N(limit.Milliseconds())) * time.Millisecond
 }
 
-// mendLater returns when the fault will end. Some are over before anyone notices, and some outlast an election.
+// someTime may be too short for anyone to notice, or outlast an election.
+func (s *saboteur) someTime() time.Duration {
+	return s.upTo([]time.Duration{300 * time.Millisecond, 2 * time.Second, 4 * time.Second}[s.rng.IntN(3)])
+}
+
+// mendLater returns when the fault will end.
 func (s *saboteur) mendLater(mend func()) time.Time {
-	lasts := s.upTo([]time.Duration{300 * time.Millisecond, 2 * time.Second, 5 * time.Second}[s.rng.IntN(3)])
+	lasts := s.someTime()
 	s.note("  for %v", lasts)
 	s.repairs = append(s.repairs, repair{time.Now().Add(lasts), mend})
 	return time.Now().Add(lasts)
 }
 
 func (s *saboteur) restartLater(m *simMember) time.Time {
-	loadTime := s.upTo(time.Second) * time.Duration(s.rng.IntN(2))
+	loadTime := s.someTime() * time.Duration(s.rng.IntN(2))
 	return s.mendLater(func() { m.start(loadTime) })
 }
 
@@ -166,7 +172,7 @@ func (s *saboteur) victim() *simMember {
 
 func (s *saboteur) strike() {
 	faults := []func(*simMember){
-		s.isolate, s.split, s.cutOneWay, s.barDialling, s.resetConnections, s.delay, s.freeze, s.skewClock,
+		s.isolate, s.split, s.cutOneWay, s.barDialling, s.holdLane, s.resetConnections, s.delay, s.freeze, s.skewClock,
 		s.kill, s.killAtDiskStep, s.restart, s.snapshot, s.handOver, s.handOver, s.changeMembers, s.cutPowerOfMany,
 	}
 	m := s.victim()
@@ -204,6 +210,13 @@ func (s *saboteur) barDialling(m *simMember) {
 	outward := s.rng.IntN(2) == 0
 	s.note("BAR DIALLING %s, outward: %v", m.address, outward)
 	s.mendLater(s.net.cut(func(f flow) bool { return f.joinsMembers() && f.touches(m) && (f.dialer == m.address) == outward }))
+}
+
+// holdLane holds back one kind of connection, so that its messages are overtaken by the others'.
+func (s *saboteur) holdLane(m *simMember) {
+	purpose := []peer.Purpose{peer.Control, peer.Entries, peer.Snapshot, peer.Client}[s.rng.IntN(4)]
+	s.note("HOLD %s of %s", purpose, m.address)
+	s.mendLater(s.net.cut(func(f flow) bool { return f.purpose == purpose && f.touches(m) }))
 }
 
 func (s *saboteur) resetConnections(m *simMember) {
