@@ -146,3 +146,63 @@ func TestDataOutlivesTheLossOfItsNewFounder(t *testing.T) {
 		founder.expect("BF.EXISTS filter x", ":1")
 	})
 }
+
+// By its own roster the member that is behind could be elected, but the leader's log is later. By the leader's, no majority is intact.
+func TestGroupIsFoundedAnewWhenItsMembersKnowDifferentRosters(t *testing.T) {
+	withThreeMembers(t, nil, func(g *simGroup, leader, behind, lost *simMember) {
+		newcomer := g.addMachine(1)
+		newcomer.start(0)
+		behind.kill()
+		g.admit(leader, newcomer)
+		leader.expect("BF.ADD filter x", ":1")
+		for _, m := range []*simMember{leader, lost, newcomer} {
+			m.kill()
+		}
+		lost.wipe()
+		newcomer.wipe()
+		g.startAll()
+		g.requireEqualContents()
+		behind.expect("BF.EXISTS filter x", ":1")
+	})
+}
+
+// The member with the latest log has not heard that the last change in it was committed.
+func TestFoundingAnewDoesNotWaitForARemovedMember(t *testing.T) {
+	simulateGroup(t, 1, 4, nil, func(g *simGroup) {
+		g.startAll()
+		leader := g.members[1]
+		g.handOverTo(leader)
+		leader.expect("BF.ADD filter x", ":1")
+		removed := g.members[3]
+		removed.kill()
+		g.members = g.others(removed)
+
+		// Its answer to the change is on its way when it is cut off. Of equal logs, its is the first.
+		unaware := g.members[0]
+		last := leader.status().Last
+		delay := g.net.cut(func(f flow) bool { return f.from == unaware.address && f.joinsMembers() })
+		removal := make(chan error, 1)
+		g.running.Go(func() { removal <- leader.current().member.RemoveMember(removed.address) })
+		g.await("the change to arrive", func() bool { return unaware.status().Last > last })
+		heal := g.net.cut(func(f flow) bool { return f.to == unaware.address })
+		delay()
+		if err := <-removal; err != nil {
+			g.t.Fatal(err)
+		}
+		time.Sleep(time.Second)
+		for _, m := range g.members {
+			m.cutPower()
+		}
+		heal()
+		g.startAll()
+		g.requireEqualContents()
+		unaware.expect("BF.EXISTS filter x", ":1")
+	})
+}
+
+// admit returns once the newcomer votes.
+func (g *simGroup) admit(leader, newcomer *simMember) {
+	g.await("the newcomer to be added", func() bool { return leader.current().member.AddMember(newcomer.address) == nil })
+	g.await("the newcomer to vote", func() bool { return newcomer.status().Ready })
+	g.members = append(g.members, newcomer)
+}

@@ -61,11 +61,7 @@ func (m *Member) card() peer.Card {
 
 // considerFounding founds the group if that falls to this process, and otherwise notes what it waits for.
 func (m *Member) considerFounding(own peer.Card) {
-	addresses := own.Roster.Voters().Addresses()
-	if len(addresses) == 0 {
-		addresses = own.List
-	}
-	cards, err := m.gatherCards(own, addresses)
+	cards, err := m.gatherVoters(own)
 	switch {
 	case own.Group.Random == 0:
 		err = decideFirstFounding(own, cards, err)
@@ -83,6 +79,29 @@ func (m *Member) considerFounding(own peer.Card) {
 	text := err.Error()
 	if old := m.waitingFor.Swap(&text); old == nil || *old != text {
 		m.logger.Warn().Msg("no leader: " + text)
+	}
+}
+
+// gatherVoters is gatherCards for the voters of the latest roster that it finds. A process may have
+// missed a change of members, and must neither wait for one that has left nor overlook one that has come.
+func (m *Member) gatherVoters(own peer.Card) ([]peer.Card, error) {
+	addresses := own.Roster.Voters().Addresses()
+	if len(addresses) == 0 {
+		addresses = own.List
+	}
+	for known := own; ; {
+		cards, err := m.gatherCards(own, addresses)
+		for _, card := range cards {
+			isLater := cmp.Or(cmp.Compare(card.LogEpoch, known.LogEpoch), cmp.Compare(card.Commit, known.Commit)) > 0
+			if isLater && card.Group.Random == own.Group.Random && len(card.Roster) > 0 {
+				known = card
+			}
+		}
+		voters := known.Roster.Voters().Addresses()
+		if len(voters) == 0 || slices.Equal(voters, addresses) {
+			return cards, err
+		}
+		addresses = voters
 	}
 }
 
@@ -162,19 +181,15 @@ func requireFounder(own peer.Card, founder string) error {
 
 // decideRefounding returns nil if a process is to found its group anew, given the cards of all its voters.
 func decideRefounding(own peer.Card, cards []peer.Card) error {
-	isIntact := func(p raftlog.Peer) bool {
-		return slices.ContainsFunc(cards, func(c peer.Card) bool { return c.ID == p.ID || c.NextID == p.ID })
-	}
 	anyDamaged := false
 	for _, card := range cards {
 		if err := checkJoinable(card, raftlog.GroupID{Random: own.Group.Random, Epoch: math.MaxUint64}); err != nil {
 			return fmt.Errorf("%s: %w", card.Address, err)
 		}
-		canElect := card.Group.Epoch >= own.Group.Epoch && card.ID != 0 && hasMajority(card.Roster, isIntact)
 		switch {
 		case card.KnowsLeader && !hasAddress(card.Roster, own.Address) && card.Commit > own.Commit:
 			return errNotListed(own)
-		case card.KnowsLeader || canElect:
+		case card.KnowsLeader || card.Group.Epoch >= own.Group.Epoch && canBeElected(card, cards):
 			return errors.New("a majority of the members is intact, so this one waits for them")
 		}
 		anyDamaged = anyDamaged || card.Damaged
@@ -187,6 +202,19 @@ func decideRefounding(own peer.Card, cards []peer.Card) error {
 		return errors.New("no member has files that can be read: restore a backup")
 	}
 	return requireFounder(own, cards[slices.IndexFunc(cards, func(c peer.Card) bool { return c.Group.Random != 0 })].Address)
+}
+
+// canBeElected reports whether a majority of the voters that a process knows of would vote for it.
+// Members may know different rosters, so it is not enough that they have kept their IDs.
+func canBeElected(candidate peer.Card, cards []peer.Card) bool {
+	if _, stands := candidate.Roster.Voters().Find(candidate.ID); !stands {
+		return false
+	}
+	return hasMajority(candidate.Roster, func(p raftlog.Peer) bool {
+		return slices.ContainsFunc(cards, func(c peer.Card) bool {
+			return c.NextID == p.ID || c.ID == p.ID && compareLogs(c, candidate) <= 0
+		})
+	})
 }
 
 // compareLogs orders cards as Raft orders logs, and those of a later founding after all others.
