@@ -265,3 +265,18 @@ func TestSnapshotRule(t *testing.T) {
 		second.expect("BF.MEXISTS filter"+items.String(), "*20"+strings.Repeat(" :1", 20))
 	})
 }
+
+// The key expires between two sweeps, so only a read has seen it go.
+func TestHandoverDoesNotBringBackAnExpiredKey(t *testing.T) {
+	withThreeMembers(t, nil, func(g *simGroup, old, successor, _ *simMember) {
+		old.expect("BF.ADD filter x;PEXPIRE filter 10000", ":1")
+		time.Sleep(time.Second)
+		time.Sleep(sweepPeriod - time.Since(old.current().started)%sweepPeriod + time.Millisecond)
+		old.skew.Store(10000)
+		old.expect("EXISTS filter", ":0")
+		if err := old.current().member.HandOver(successor.address); err != nil {
+			g.t.Fatal(err)
+		}
+		successor.expect("EXISTS filter", ":0")
+	})
+}

@@ -5,6 +5,10 @@ import "sync/atomic"
 // A Clock tells the group's time, which never runs backwards: a new leader whose
 // own clock is behind its predecessor's waits for it to catch up. A window
 // therefore never forgets early because of a failover.
+//
+// The successor knows only the time of the last entry. A handover logs one for that
+// purpose. After a crash, what had just been read as expired can show again, if the
+// successor's clock is behind by more than the time that the group had no leader.
 type Clock struct {
 	wall  func() int64
 	floor atomic.Int64

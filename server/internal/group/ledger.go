@@ -99,6 +99,17 @@ func (l *ledger) Append(records []byte) uint64 {
 	return l.appended.Add(uint64(len(records)))
 }
 
+// appendTime has the reign's next entry carry the time, even if it has no records.
+func (l *ledger) appendTime(reign *Reign) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.reign == reign && l.open == nil {
+		l.open = make([]byte, raftlog.RecordsHeaderSize)
+		l.appended.Add(raftlog.RecordsHeaderSize)
+		l.wakeNode.Raise()
+	}
+}
+
 // seal ends the open batch, if there is one. The caller holds mu.
 func (l *ledger) seal() {
 	if l.open == nil {

@@ -218,7 +218,13 @@ func (m *Member) HandOver(address string) error {
 		return errors.New("a handover is already under way")
 	}
 	defer reign.paused.Store(false)
-	if !n.await(electionTimeout, reign.drained) {
+	drained := n.await(electionTimeout, reign.drained)
+	if drained {
+		// A read logs nothing, so a successor whose clock is behind could show a key again that has been seen to expire.
+		n.ledger.appendTime(reign)
+		drained = n.await(electionTimeout, reign.drained)
+	}
+	if !drained {
 		return errors.New("the commands in progress did not finish in time, so this member still leads")
 	}
 	if err := n.call(func() error { return n.beginTransfer(reign, successor) }); err != nil {
