@@ -144,6 +144,7 @@ func (n *node) noteDial(l *link, card *peer.Card, err error) {
 	switch {
 	case card != nil && card.Group.Random == n.group.Random && card.Group.Epoch > n.group.Epoch && card.ID != 0:
 		n.cancel(lostWrites(errors.New("the group has been founded anew without this member")))
+	case l.address == n.Settings().Group.Announce: // this member's own earlier ID, which is about to be removed
 	case isNews && err != nil:
 		n.logger.Warn().Str("member", l.address).Err(err).Msg("cannot reach a member")
 	case isNews:

@@ -5,8 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -254,10 +256,16 @@ func (e lostWritesError) Unwrap() error { return e.error }
 
 func lostWrites(cause error) error { return lostWritesError{error: cause} }
 
-// unreadable classes a failure to load or apply. Too little memory, or data of a
-// later version, is no loss: the files are left as they are.
+// isPassing reports whether a failure to read says nothing against the files: the
+// process lacks memory or descriptors, or the data is of a later version.
+func isPassing(cause error) bool {
+	passing := []error{store.ErrCannotLoad, datafile.ErrVersion, syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM}
+	return slices.ContainsFunc(passing, func(target error) bool { return errors.Is(cause, target) })
+}
+
+// unreadable classes a failure to load or apply. After a passing one, the files are left as they are.
 func unreadable(cause error) error {
-	if errors.Is(cause, store.ErrCannotLoad) || errors.Is(cause, datafile.ErrVersion) {
+	if isPassing(cause) {
 		return cause
 	}
 	return lostWritesError{error: cause, unreadable: true}

@@ -130,7 +130,7 @@ func (n *node) call(f func() error) error {
 func (n *node) useTurn(f func() error) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
-			n.cancel(lostWrites(fmt.Errorf("its log contradicts the group's: %v", cause)))
+			n.cancel(panicToFailure(cause))
 			err = errStopped
 		}
 		<-n.turn
@@ -147,6 +147,14 @@ func (n *node) useTurn(f func() error) (err error) {
 		return failure
 	}
 	return err
+}
+
+// panicToFailure keeps the member's ID if the library only could not read the log just now.
+func panicToFailure(cause any) error {
+	if err, ok := cause.(error); ok && isPassing(err) {
+		return err
+	}
+	return lostWrites(fmt.Errorf("its log contradicts the group's: %v", cause))
 }
 
 func nothing() error { return nil }
