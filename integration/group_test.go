@@ -170,6 +170,27 @@ func TestGroupIsFoundedAnewWhenEveryMemberLosesPower(t *testing.T) {
 	}
 }
 
+func TestGroupSurvivorOfAPowerCutKnowsItsUsersAndRecovers(t *testing.T) {
+	t.Parallel()
+	g := startGroup(t, 3)
+	survivor := g.Leader()
+	c := survivor.Dial(2)
+	c.Expect(":1", "BF.ADD", "k", "a")
+	c.Expect(`+"OK"`, "ACL", "SETUSER", "operator", "on", ">pass", "+@all", "~*")
+	c.Expect(`+"OK"`, "ACL", "SETUSER", "default", "-@admin")
+	for _, m := range g.Members {
+		m.losePower()
+	}
+	survivor.Start()
+	c = survivor.Dial(2)
+	c.Expect(`-"NOPERM"*`, "GROUP", "RECOVER")
+	c.Expect(`+"OK"`, "AUTH", "operator", "pass")
+	if reply := c.Do("GROUP", "RECOVER"); strings.HasPrefix(reply, "-") {
+		t.Fatal(reply)
+	}
+	c.Expect(":1", "BF.EXISTS", "k", "a")
+}
+
 func TestGroupThatAlwaysSyncsOutlivesAPowerCutWithAMajority(t *testing.T) {
 	t.Parallel()
 	g := startGroup(t, 3, "--appendfsync", "always")

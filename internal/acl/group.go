@@ -127,7 +127,8 @@ func (d *Directory) AwaitKnown() bool {
 		}
 		// A process that is in no group, or cannot read its files, will learn nothing by waiting. It has its own settings.
 		status := d.group.GroupStatus()
-		return status.GroupID == 0 || status.State == replication.Failed || status.State == replication.Removed
+		holdsNothing := status.State == replication.Waiting && status.Last == 0
+		return holdsNothing || status.State == replication.Failed || status.State == replication.Removed
 	})
 }
 

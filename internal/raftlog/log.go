@@ -53,8 +53,9 @@ type State struct{ Term, Vote, Commit uint64 }
 // reader finds on disk whatever the index names, unless it has been compacted
 // since. syncMu is held while a file is synced or closed, and is taken before mu.
 type Log struct {
-	dir vfs.Dir
-	id  uint64
+	dir   vfs.Dir
+	id    uint64
+	users string // see LatestUsers
 
 	// Only the writer uses these.
 	buf          []byte
@@ -265,6 +266,9 @@ func (l *Log) Summary() Summary {
 	}
 	return s
 }
+
+// LatestUsers returns the last users that the files held when they were read, committed or not.
+func (l *Log) LatestUsers() string { return l.users }
 
 // Shortage returns why the disk has no room for more, or nil.
 func (l *Log) Shortage() error {

@@ -19,7 +19,7 @@ func New(dir vfs.Dir, id uint64, p Point) (*Log, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &Log{dir: dir, id: id, snapshot: p, roster: p.Roster, state: State{Term: p.Term, Commit: p.Index}}
+	l := &Log{dir: dir, id: id, snapshot: p, roster: p.Roster, users: p.Users, state: State{Term: p.Term, Commit: p.Index}}
 	l.index.reset(p.Index, p.Term)
 	l.nextNumber = 1 + slices.Max(append(segmentFiles.Numbers(names), 0))
 	return l, nil
@@ -204,6 +204,9 @@ func (r *logReader) take(l datafile.Label, payload []byte, seg *segment) error {
 			return err
 		}
 		r.changes = append(r.changes, rosterChange{i, roster})
+	}
+	if kind == frameEntry && len(payload) > 0 && payload[0] == kindUsers {
+		r.users = string(payload[1:])
 	}
 	r.index.add(i, term, seg.number, seg.bytes)
 	seg.highest = max(seg.highest, i)

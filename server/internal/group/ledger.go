@@ -74,7 +74,7 @@ type mark struct {
 
 func newLedger(clock *Clock, diskLags func() bool) *ledger {
 	l := &ledger{clock: clock, diskLags: diskLags, wakeNode: periodic.NewSignal(), wakeApplier: periodic.NewSignal(), stale: true}
-	l.publishUsers()
+	l.publishUsers(false, "")
 	return l
 }
 
@@ -247,7 +247,7 @@ func (l *ledger) noteApplied(p raftlog.Point) {
 func (l *ledger) moveTo(p raftlog.Point) {
 	l.applied = p
 	l.clock.advanceTo(p.Time)
-	l.publishUsers()
+	l.publishUsers(p.Index > 0, p.Users)
 }
 
 // A progress is how the ledger stood at one moment.

@@ -97,6 +97,9 @@ func (m *Member) Load() error {
 		return err
 	}
 	m.setFiles(f)
+	if log, _ := f.data(); log != nil && log.Summary().LastIndex > 0 && (!f.trusted || log != f.log) {
+		m.ledger.assumeUsers(log.LatestUsers())
+	}
 	m.store.SetJournal(m.ledger)
 	m.loaded.Store(true)
 	return nil

@@ -54,15 +54,22 @@ func (l *ledger) appendUsers(reign *Reign, text string) (position uint64, ok boo
 	return position, true
 }
 
-// publishUsers makes the users as of applied known to the other goroutines. The caller holds mu.
-func (l *ledger) publishUsers() {
-	known := l.applied.Index > 0
-	if old := l.users.Load(); old != nil && (!known || old.Known && old.Text == l.applied.Users) {
+// assumeUsers is for a process whose files hold a group's data that it will not load
+// by itself. An operator must still be able to log in there, to stop it or to recover.
+func (l *ledger) assumeUsers(text string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.publishUsers(true, text)
+}
+
+// publishUsers makes users known to the other goroutines. The caller holds mu.
+func (l *ledger) publishUsers(known bool, text string) {
+	if old := l.users.Load(); old != nil && (!known || old.Known && old.Text == text) {
 		return
 	}
 	wasChanged := l.usersChanged
 	l.usersChanged = make(chan struct{})
-	l.users.Store(&replication.Users{Known: known, Text: l.applied.Users, Changed: l.usersChanged})
+	l.users.Store(&replication.Users{Known: known, Text: text, Changed: l.usersChanged})
 	if wasChanged != nil {
 		close(wasChanged)
 	}
