@@ -251,9 +251,9 @@ func TestCLIBenchLeavesOnlyTheUsersKeys(t *testing.T) {
 	c := first.Dial(2)
 	c.Expect(":1", "BF.ADD", "bench:mine", "x")
 	got := runWinnow(t, "bench", "--url", first.URL(), "--url", "redis://:pw@"+second.Addr+"/2",
-		"--only", "single|pipelined|bf-m", "--capacity", "20k", "--rounds", "1", "--time", "1ms")
+		"--only", "single|pipelined|transaction|bf-madd|bf-mexists", "--capacity", "20k", "--rounds", "1", "--time", "1ms")
 	rows := regexp.MustCompile(`(?m)^[bc]f-\S+ +127\.0\.0\.1:\S+ +[1-9][\d,]* +\d+\.\d\d +0% +\d+\.\d\d$`).FindAllString(got.Stdout, -1)
-	if got.Code != 0 || len(rows) != 2*8 {
+	if got.Code != 0 || len(rows) != 2*12 {
 		t.Errorf("got %d rows in %+v", len(rows), got)
 	}
 	c.Expect(`[ "bench:mine" ]`, "KEYS", "*")

@@ -160,6 +160,9 @@ func (r *runner) newRound(w workload, prefix string, number int) *round {
 		// The filter starts up to a quarter full, and all rounds together may add three eighths, so it never grows.
 		round.maxItems = r.Capacity / 8 * 3 / uint64(r.Rounds)
 	}
+	if w.writes() && w.unreserved {
+		round.maxItems = min(round.maxItems, preloaded/2) // so that every server's filter grows alike
+	}
 	return round
 }
 
@@ -176,7 +179,7 @@ func (r *runner) report(w workload, res, first *result) error {
 
 func (r *runner) printRow(workload, server, rate, ratio, spread, p99 string) error {
 	r.bar.Clear()
-	_, err := fmt.Fprintf(r.Out, "%-20s %-*s %12s %7s %7s %8s\n", workload, r.nameWidth, server, rate, ratio, spread, p99)
+	_, err := fmt.Fprintf(r.Out, "%-22s %-*s %12s %7s %7s %8s\n", workload, r.nameWidth, server, rate, ratio, spread, p99)
 	return err
 }
 

@@ -60,11 +60,14 @@ func prepareKey(ctx context.Context, c *conn, w workload, key string, capacity, 
 		reserve = []string{"CF.RESERVE", key, size}
 		insert = []string{"CF.INSERT", key, "ITEMS"}
 	}
-	err := c.queue(1, reserve...)
+	var err error
+	if !w.unreserved {
+		err = c.queue(1, reserve...)
+	}
 	for from := uint64(0); from < items && err == nil; from += batch {
 		args := slices.Clip(insert)
 		for serial := from; serial < min(from+batch, items); serial++ {
-			args = append(args, item(serial))
+			args = append(args, w.item(serial))
 		}
 		err = cmp.Or(c.queue(1+len(args)-len(insert), args...), ctx.Err())
 	}

@@ -10,7 +10,8 @@ import (
 )
 
 const (
-	itemPrefix = "/page/id" // an 8-byte serial follows, so an item is 16 bytes
+	itemPrefix = "/page/id" // an 8-byte serial follows, so a plain item is 16 bytes
+	urlLengths = 64         // how many lengths URLs have; the low bits of a serial choose among them
 	keyDigits  = 6
 
 	preloaded     = 1 << 22 // items put in a single filter before it is read
@@ -23,19 +24,29 @@ const (
 type workload struct {
 	name, command                string
 	conns, pipeline, batch, keys int
+
+	urls        bool // items have 32 to 158 bytes; for reads only
+	transaction bool // each pipeline is between MULTI and EXEC, as redis-py's are
+	mixed       bool // each lookup is followed by an add and an EXPIRE, each on a key of its own
+	unreserved  bool // the filter is made by its first add, and grows
 }
 
 var workloads = []workload{
-	{"bf-exists-single", "BF.EXISTS", 50, 1, 1, 1},
-	{"bf-add-single", "BF.ADD", 50, 1, 1, 1},
-	{"bf-exists-pipelined", "BF.EXISTS", 8, 128, 1, 1},
-	{"bf-add-pipelined", "BF.ADD", 8, 128, 1, 1},
-	{"bf-mexists", "BF.MEXISTS", 8, 1, 1000, 1},
-	{"bf-madd", "BF.MADD", 8, 1, 1000, 1},
-	{"bf-exists-many-keys", "BF.EXISTS", 8, 128, 1, 100_000},
-	{"cf-exists-pipelined", "CF.EXISTS", 8, 128, 1, 1},
-	{"cf-add-pipelined", "CF.ADD", 8, 128, 1, 1},
-	{"cf-mexists", "CF.MEXISTS", 8, 1, 1000, 1},
+	{name: "bf-exists-single", command: "BF.EXISTS", conns: 50, pipeline: 1, batch: 1, keys: 1},
+	{name: "bf-add-single", command: "BF.ADD", conns: 50, pipeline: 1, batch: 1, keys: 1},
+	{name: "bf-exists-pipelined", command: "BF.EXISTS", conns: 8, pipeline: 128, batch: 1, keys: 1},
+	{name: "bf-add-pipelined", command: "BF.ADD", conns: 8, pipeline: 128, batch: 1, keys: 1},
+	{name: "bf-mexists", command: "BF.MEXISTS", conns: 8, pipeline: 1, batch: 1000, keys: 1},
+	{name: "bf-madd", command: "BF.MADD", conns: 8, pipeline: 1, batch: 1000, keys: 1},
+	{name: "bf-exists-many-keys", command: "BF.EXISTS", conns: 8, pipeline: 128, batch: 1, keys: 100_000},
+	{name: "bf-mexists-urls", command: "BF.MEXISTS", conns: 8, pipeline: 1, batch: 1000, keys: 1, urls: true},
+	{name: "bf-add-transaction", command: "BF.ADD", conns: 8, pipeline: 128, batch: 1, keys: 1, transaction: true},
+	{name: "bf-mixed-many-keys", command: "BF.EXISTS", conns: 8, pipeline: 42, batch: 1, keys: 100_000, mixed: true},
+	{name: "bf-mexists-unreserved", command: "BF.MEXISTS", conns: 8, pipeline: 1, batch: 1000, keys: 1, unreserved: true},
+	{name: "bf-madd-unreserved", command: "BF.MADD", conns: 8, pipeline: 1, batch: 1000, keys: 1, unreserved: true},
+	{name: "cf-exists-pipelined", command: "CF.EXISTS", conns: 8, pipeline: 128, batch: 1, keys: 1},
+	{name: "cf-add-pipelined", command: "CF.ADD", conns: 8, pipeline: 128, batch: 1, keys: 1},
+	{name: "cf-mexists", command: "CF.MEXISTS", conns: 8, pipeline: 1, batch: 1000, keys: 1},
 }
 
 func (w workload) counting() bool { return strings.HasPrefix(w.command, "CF.") }
@@ -51,17 +62,48 @@ func (w workload) fill(capacity uint64) (each, items uint64) {
 
 // replyLines returns the number of lines that answer one request.
 func (w workload) replyLines() int {
-	if w.batch > 1 {
+	switch {
+	case w.batch > 1:
 		return w.pipeline * (w.batch + 1)
+	case w.mixed:
+		return 3 * w.pipeline
+	case w.transaction:
+		return 2 + 2*w.pipeline
 	}
 	return w.pipeline
 }
 
 func key(prefix string, i int) string { return fmt.Sprintf("%s%0*d", prefix, keyDigits, i) }
 
-func item(serial uint64) string {
-	return string(binary.LittleEndian.AppendUint64([]byte(itemPrefix), serial))
+func (w workload) item(serial uint64) string {
+	var item []byte
+	if w.urls {
+		item = append([]byte("https://example/"), strings.Repeat("ab", int(serial%urlLengths))...)
+	}
+	return string(binary.LittleEndian.AppendUint64(append(item, itemPrefix...), serial))
 }
+
+// commands returns one request, with the first key and with items that have the right lengths.
+func (w workload) commands(prefix string) []byte {
+	first := key(prefix, 0)
+	args := []string{w.command, first}
+	for i := range w.batch {
+		args = append(args, w.item(lengthAt(i)))
+	}
+	one := remote.AppendCommand(nil, args...)
+	if w.mixed {
+		one = remote.AppendCommand(one, "BF.ADD", first, w.item(0))
+		one = remote.AppendCommand(one, "EXPIRE", first, "86400")
+	}
+	all := bytes.Repeat(one, w.pipeline)
+	if w.transaction {
+		all = remote.AppendCommand(append(remote.AppendCommand(nil, "MULTI"), all...), "EXEC")
+	}
+	return all
+}
+
+// lengthAt returns the low bits of the serial of a request's URL number i.
+func lengthAt(i int) uint64 { return pseudoRandom(uint64(i), urlLengths) }
 
 // A request is one write's worth of commands. It is built once and patched
 // before each write, to leave the server as much of a shared machine as it can.
@@ -74,13 +116,9 @@ type request struct {
 }
 
 func newRequest(w workload, prefix string, capacity uint64, round int) *request {
-	args := []string{w.command, key(prefix, 0)}
-	for range w.batch {
-		args = append(args, item(0))
-	}
 	_, items := w.fill(capacity)
 	r := &request{workload: w, counter: uint64(round+1) << 40, readRange: 2 * items}
-	r.bytes = bytes.Repeat(remote.AppendCommand(nil, args...), w.pipeline)
+	r.bytes = w.commands(prefix)
 	r.serialAt = endsOf(r.bytes, itemPrefix)
 	if w.keys > 1 {
 		r.keyAt = endsOf(r.bytes, prefix)
@@ -103,11 +141,14 @@ func endsOf(text []byte, part string) (ends []int) {
 // next returns the request with other items and keys in it.
 func (r *request) next() []byte {
 	writes := r.writes()
-	for _, at := range r.serialAt {
+	for i, at := range r.serialAt {
 		r.counter++
 		serial := r.counter
 		if !writes {
 			serial = pseudoRandom(serial, r.readRange)
+		}
+		if r.urls {
+			serial += lengthAt(i) - serial%urlLengths
 		}
 		binary.LittleEndian.PutUint64(r.bytes[at:], serial)
 	}

@@ -20,6 +20,7 @@ import (
 type client struct {
 	parser resp.Parser
 	input  []byte
+	queued int // commands since MULTI, or -1 outside one
 }
 
 var (
@@ -48,7 +49,7 @@ func main() {
 			if fd := int(event.Fd); fd == listener {
 				fd, _, err := unix.Accept(listener)
 				must(0, errors.Join(err, watch(epoll, fd)))
-				clients[fd] = &client{input: make([]byte, 0, 256<<10)}
+				clients[fd] = &client{input: make([]byte, 0, 256<<10), queued: -1}
 			} else if !clients[fd].serve(fd) {
 				must(0, unix.Close(fd))
 			}
@@ -77,7 +78,7 @@ func (c *client) serve(fd int) (open bool) {
 	for size := 1; size > 0 && err == nil; {
 		args, size, err = c.parser.Next(in, args)
 		if size > 0 && len(args) > 0 {
-			size *= answer(args, in, size)
+			size *= c.answer(args, in, size)
 		}
 		in = in[size:]
 	}
@@ -89,12 +90,24 @@ func (c *client) serve(fd int) (open bool) {
 }
 
 // answer returns how many commands it answered. In a benchmark's pipeline of
-// single items all are of one size, so it need not parse those after the first.
-func answer(args [][]byte, in []byte, size int) (commands int) {
+// like commands all are of one size, so it need not parse those after the first.
+func (c *client) answer(args [][]byte, in []byte, size int) (commands int) {
 	items := len(args) - 2
 	switch {
+	case string(args[0]) == "MULTI":
+		c.queued = 0
+		out.OK()
+		return 1
+	case string(args[0]) == "EXEC":
+		items = c.queued
+		c.queued = -1
+	case c.queued >= 0:
+		commands = countAlike(in, size)
+		c.queued += commands
+		out.Queued(commands)
+		return commands
 	case items == 1 && bytes.Contains(args[0], []byte("F.")) && !bytes.HasSuffix(args[0], []byte("RESERVE")):
-		commands = len(in) / size
+		commands = countAlike(in, size)
 		out.Bools(zeros[:commands]...)
 		return commands
 	case bytes.HasSuffix(args[0], []byte("INSERT")):
@@ -106,4 +119,15 @@ func answer(args [][]byte, in []byte, size int) (commands int) {
 	out.Array(items)
 	out.Bools(zeros[:items]...)
 	return 1
+}
+
+// countAlike counts the commands at the start of in that begin as the first does, which has size bytes.
+func countAlike(in []byte, size int) (commands int) {
+	const head = 12 // reaches into the name
+	for commands = 1; len(in) >= (commands+1)*size; commands++ {
+		if [head]byte(in[commands*size:]) != [head]byte(in) {
+			break
+		}
+	}
+	return commands
 }
