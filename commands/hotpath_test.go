@@ -93,11 +93,12 @@ func (w workload) fill(b *bench, capacity int) (items uint64) {
 	if w.keys > 0 {
 		capacity = 100
 	}
+	create := strings.Fields(strings.Replace(w.create, "@", strconv.Itoa(capacity), 1))
 	for k := range max(w.keys, 1) {
-		create := strings.NewReplacer("#", fmt.Sprintf("key:%06d", k), "@", strconv.Itoa(capacity)).Replace(w.create)
-		b.pipeline(create)
+		create[1] = fmt.Sprintf("key:%06d", k)
+		b.do(create...)
 		if w.keys > 0 {
-			b.do("EXPIRE", fmt.Sprintf("key:%06d", k), "3600")
+			b.do("EXPIRE", create[1], "3600")
 		}
 	}
 	if w.create != unreserved || w.keys > 0 {

@@ -3,6 +3,7 @@ package store
 import (
 	"math/bits"
 
+	"winnow/internal/slab"
 	"winnow/internal/value"
 )
 
@@ -89,12 +90,26 @@ func (x *keyIndex) remove(e *Entry) {
 func (x *keyIndex) resize(buckets int) {
 	old := x.buckets
 	x.buckets = make([]*Entry, buckets)
-	for _, e := range old {
+	for i, e := range old {
+		prefetchChains(old[i:])
 		for e != nil {
 			next := e.next
 			x.chain(e)
 			e = next
 		}
+	}
+}
+
+// prefetchChains is for a pass over buckets that has reached the first of rest. It starts
+// to load a later bucket's first entry, and the second entry of one whose first has arrived.
+func prefetchChains(rest []*Entry) {
+	const distance = 8
+	if len(rest) <= 2*distance {
+		return
+	}
+	slab.PrefetchAt(rest[2*distance])
+	if e := rest[distance]; e != nil {
+		slab.PrefetchAt(e.next)
 	}
 }
 
@@ -109,6 +124,7 @@ func (x *keyIndex) walk(cursor uint64, limit int, visit func(*Entry)) (next uint
 	}
 	i := x.bucketOf(uint32(cursor))
 	for ; i < len(x.buckets) && seen < limit; i++ {
+		prefetchChains(x.buckets[i:])
 		for e := x.buckets[i]; e != nil; e = e.next {
 			if uint64(e.hash) >= cursor {
 				visit(e)

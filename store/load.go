@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"winnow/internal/slab"
+	"winnow/internal/value"
 	"winnow/internal/wire"
 )
 
@@ -113,12 +114,35 @@ func keyName(db int, key []byte) string { return fmt.Sprintf("key %.200q in data
 
 // Apply applies records, up to the first that is malformed or does not fit the keyspace.
 func (l *Loader) Apply(records []byte) error {
+	ahead := wire.NewReader(records)
+	prefetched := 0
 	return eachRecord(records, func(rec record) error {
+		if prefetched == 0 {
+			prefetched = l.lookAhead(rec.db, ahead)
+		}
+		prefetched--
 		if err := l.apply(rec); err != nil {
 			return fmt.Errorf("%s: %w", keyName(rec.db, rec.key), err)
 		}
 		return nil
 	})
+}
+
+// recordsAhead is how many records' keys are looked up together.
+const recordsAhead = 32
+
+// lookAhead reads the next few records, prefetches their keys in a database, and returns how many it read.
+func (l *Loader) lookAhead(db int, r *wire.Reader) (n int) {
+	var keys [recordsAhead][]byte
+	for ; n < len(keys) && r.Len() > 0 && r.Err() == nil; n++ {
+		rec, _ := readRecord(r) // a malformed one is reported in its turn
+		keys[n] = rec.key
+	}
+	if n > 1 {
+		l.tx.placeKeys(db, keys[:n])
+		l.tx.lookAhead(db, func(int, value.Value) {})
+	}
+	return n
 }
 
 // Salvage is Apply for a keyspace that has lost keys. Where a record cannot be
