@@ -50,14 +50,15 @@ func (tx *Tx) EachKey(db int, keys [][]byte, write bool, ahead func(i int, v val
 
 func (tx *Tx) placeKeys(db int, keys [][]byte) {
 	places := tx.places[:0]
+	addresses := tx.addresses[:0]
 	for _, key := range keys {
 		p := tx.store.placeOf(key)
 		sh := &tx.store.shards[p.shard]
-		slab.PrefetchAt(&sh.mu)
-		slab.PrefetchAt(&sh.dbs[db])
+		addresses = append(addresses, slab.AddressOf(&sh.mu), slab.AddressOf(&sh.dbs[db]))
 		places = append(places, p)
 	}
 	tx.places = places
+	tx.prefetch(addresses)
 }
 
 // tryLockPlaces takes those shards of tx.places that are free, and reports whether the transaction may use them all.
@@ -86,35 +87,54 @@ func (tx *Tx) bucketAt(db int, p place) **Entry {
 	return &index.buckets[index.bucketOf(p.hash)]
 }
 
+// prefetch starts to load addresses, all at once, and returns their slice for the next ones.
+func (tx *Tx) prefetch(addresses []slab.Address) []slab.Address {
+	slab.PrefetchAddresses(addresses)
+	tx.addresses = addresses[:0]
+	return tx.addresses
+}
+
+// lookAhead loads the buckets, entries, names and values of tx.places, each for all the places before the next.
 func (tx *Tx) lookAhead(db int, ahead func(i int, v value.Value)) {
+	addresses := tx.addresses[:0]
 	for _, p := range tx.places {
-		slab.PrefetchAt(tx.bucketAt(db, p))
+		if bucket := tx.bucketAt(db, p); bucket != nil {
+			addresses = append(addresses, slab.AddressOf(bucket))
+		}
 	}
+	addresses = tx.prefetch(addresses)
+
 	found := tx.found[:0]
 	for _, p := range tx.places {
 		var e *Entry
 		if bucket := tx.bucketAt(db, p); bucket != nil {
 			e = *bucket
 		}
-		slab.PrefetchAt(e)
+		if e != nil {
+			addresses = append(addresses, slab.AddressOf(e))
+		}
 		found = append(found, e)
 	}
-	for i, e := range found {
-		if e != nil && e.hash != tx.places[i].hash {
+	// Each pass goes one entry further down the chains in which the hash has not been met.
+	for len(addresses) > 0 {
+		addresses = tx.prefetch(addresses)
+		for i, e := range found {
+			if e == nil || e.hash == tx.places[i].hash {
+				continue
+			}
 			found[i] = e.next
-			slab.PrefetchAt(e.next)
+			if e.next != nil {
+				addresses = append(addresses, slab.AddressOf(e.next))
+			}
 		}
 	}
-	for i, e := range found {
-		for e != nil && e.hash != tx.places[i].hash {
-			e = e.next
-		}
-		found[i] = e
+
+	for _, e := range found {
 		if e != nil {
-			slab.PrefetchString(e.key)
-			slab.PrefetchValue(e.value)
+			addresses = append(addresses, slab.AddressOfValue(e.value), slab.AddressOfString(e.key))
 		}
 	}
+	tx.prefetch(addresses)
 	for i, e := range found {
 		if e != nil {
 			ahead(i, e.value)

@@ -48,8 +48,9 @@ type Tx struct {
 	lockedKey   []byte // LockKey's, whose place Get need not work out again
 	lockedPlace place
 
-	places []place  // EachKey's scratch
-	found  []*Entry // likewise
+	places    []place        // EachKey's scratch
+	found     []*Entry       // likewise
+	addresses []slab.Address // likewise
 
 	pool          slab.Pool
 	edit          value.Edit // its Log holds the transaction's records

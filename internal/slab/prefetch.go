@@ -11,15 +11,25 @@ func Prefetch(word *uint64) { prefetch(unsafe.Pointer(word)) }
 // PrefetchAt is Prefetch for the start of any variable. p may be nil.
 func PrefetchAt[T any](p *T) { prefetch(unsafe.Pointer(p)) }
 
-// PrefetchString is Prefetch for the first byte of s.
-func PrefetchString(s string) { prefetch(unsafe.Pointer(unsafe.StringData(s))) }
+// An Address is a place to prefetch. It keeps nothing alive, and may be 0 or out of date.
+type Address uintptr
 
-// PrefetchValue is Prefetch for what the pointer in an interface points to.
-func PrefetchValue(pointer any) {
+// AddressOf returns the Address of a variable.
+func AddressOf[T any](p *T) Address { return Address(unsafe.Pointer(p)) }
+
+// AddressOfString returns the Address of the first byte of s.
+func AddressOfString(s string) Address { return AddressOf(unsafe.StringData(s)) }
+
+// AddressOfValue returns the Address of what the pointer in an interface points to.
+func AddressOfValue(pointer any) Address {
 	if v := reflect.ValueOf(pointer); v.Kind() == reflect.Pointer {
-		prefetch(v.UnsafePointer())
+		return Address(v.UnsafePointer())
 	}
+	return 0
 }
+
+// PrefetchAddresses is PrefetchAll for any variables.
+func PrefetchAddresses(addresses []Address) { prefetchAddresses(addresses) }
 
 // Burst is how many words to give PrefetchAll between spells of other work.
 const Burst = 8

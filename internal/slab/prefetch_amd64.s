@@ -40,3 +40,7 @@ next:
 
 done:
 	RET
+
+// func prefetchAddresses(addresses []Address)
+TEXT ·prefetchAddresses(SB), NOSPLIT, $0-24
+	JMP ·prefetchEach(SB)

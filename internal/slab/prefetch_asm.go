@@ -12,3 +12,6 @@ func prefetchAll(words *uint64, indexes []int)
 
 //go:noescape
 func prefetchEach(words []*uint64)
+
+//go:noescape
+func prefetchAddresses(addresses []Address)

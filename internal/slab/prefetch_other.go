@@ -9,3 +9,5 @@ func prefetch(unsafe.Pointer) {}
 func prefetchAll(*uint64, []int) {}
 
 func prefetchEach([]*uint64) {}
+
+func prefetchAddresses([]Address) {}
