@@ -265,6 +265,9 @@ func playThroughMember(t *testing.T, g *memberGroup, c *rawConn, step transcript
 	if protocol == 3 && step.want3 != "" {
 		step.want = step.want3
 	}
+	if step.args[0] == "INFO" {
+		g.AwaitLevel() // it tells of the member's own keys, which lag
+	}
 	got := c.Do(step.args...)
 	if !replyMatches(step.want, got) {
 		t.Errorf("line %d: %.40q\nwanted %s\ngot    %s", step.line, step.args, step.want, got)

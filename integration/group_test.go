@@ -191,6 +191,18 @@ func TestGroupSurvivorOfAPowerCutKnowsItsUsersAndRecovers(t *testing.T) {
 	c.Expect(":1", "BF.EXISTS", "k", "a")
 }
 
+func TestGroupCanSpareAnotherMemberOnceAWipedOneIsReady(t *testing.T) {
+	t.Parallel()
+	g := startGroup(t, 3)
+	counter := newGroupCounter(g)
+	followers := g.Followers()
+	followers[0].Wipe()
+	followers[0].Start()
+	eventually(t, "the wiped member to be ready", func() bool { return followers[0].Status("ready") == "1" })
+	followers[1].Kill()
+	counter.step()
+}
+
 func TestGroupThatAlwaysSyncsOutlivesAPowerCutWithAMajority(t *testing.T) {
 	t.Parallel()
 	g := startGroup(t, 3, "--appendfsync", "always")

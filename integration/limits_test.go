@@ -441,6 +441,9 @@ var (
 		"1125899906842624", "4611686018427387904", "9223372036854775807", "9223372036854775808", "-9223372036854775808"}
 )
 
+// emptyScriptSum is the SHA-1 of the script "return".
+const emptyScriptSum = "63143b6f8007b98c53ca2149822777b3566f9241"
+
 // numericCommands are valid commands with # before each number. ~ marks one that may be any real number.
 var numericCommands = []string{
 	"BF.RESERVE new #0.01 #100 EXPANSION #2 SEED #1 EX #100", "BF.RESERVE new #0.01 #100 NONSCALING WINDOW #60 PX #100000",
@@ -455,6 +458,8 @@ var numericCommands = []string{
 	"EXPIRE spare #100", "PEXPIRE spare #100000", "EXPIREAT spare #4102444800", "PEXPIREAT spare #4102444800000",
 	"COPY bf new DB #0", "SCAN #0 COUNT #10", "SELECT #0", "HELLO #2", "MEMORY USAGE bf SAMPLES #5", "SLOWLOG GET #1",
 	"ACL GENPASS #8", "ACL LOG #1", "CLIENT LIST ID #1", "CLIENT KILL ID #999999 MAXAGE #999999",
+	"EVAL return #0", "EVAL_RO return #0", "EVALSHA " + emptyScriptSum + " #0", "EVALSHA_RO " + emptyScriptSum + " #0",
+	"FAILOVER TO localhost #1 TIMEOUT #1",
 	"BF.LOADCHUNK new ~1 x", "CF.LOADCHUNK new ~1 x",
 }
 
@@ -486,7 +491,7 @@ func TestAbsurdNumbersInCommands(t *testing.T) {
 	}
 	for _, command := range numericCommands {
 		valid := strings.Fields(strings.NewReplacer("#", "", "~", "").Replace(command))
-		if try(valid) && !strings.Contains(command, "LOADCHUNK") {
+		if try(valid) && !strings.Contains(command, "LOADCHUNK") && valid[0] != "FAILOVER" { // these need a dump, and a group
 			t.Errorf("%s is refused as it stands", command)
 		}
 		for i, word := range strings.Fields(command) {

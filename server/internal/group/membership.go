@@ -39,8 +39,8 @@ func checkJoinable(card peer.Card, group raftlog.GroupID) error {
 
 // tendRoster makes the next change that the roster needs, one at a time. A
 // newcomer is added as a learner and promoted once it is level. When another
-// process answers at a member's address, that one is added, promoted, and then
-// the old ID removed; this is how a member that lost its data comes back.
+// process answers at a member's address, that one is added as a learner and replaces
+// the old ID once it is level; this is how a member that lost its data comes back.
 func (n *node) tendRoster() {
 	for _, p := range n.roster {
 		if n.changeProposed {
@@ -51,14 +51,28 @@ func (n *node) tendRoster() {
 		case l.other != nil:
 			n.replace(p, *l.other)
 		case p.Learner && l.isUp() && n.isLevel(p.ID, l):
-			p.Learner = false
-			_ = n.proposeChange(raftpb.ConfChangeAddNode, p.ID, n.roster.With(p)) // it is tried again at the next tick
+			n.promote(p)
 		}
 	}
 }
 
+// promote takes one step towards giving a learner its vote. An earlier ID at its address
+// is removed first. Otherwise the newcomer would say that it is ready while that dead
+// voter still counted, and stopping the next member would cost the group its majority.
+// A change that is refused is tried again at the next tick.
+func (n *node) promote(p raftlog.Peer) {
+	for _, old := range n.roster {
+		if old.Address == p.Address && old.ID != p.ID {
+			_ = n.proposeChange(raftpb.ConfChangeRemoveNode, old.ID, n.roster.Without(old.ID))
+			return
+		}
+	}
+	p.Learner = false
+	_ = n.proposeChange(raftpb.ConfChangeAddNode, p.ID, n.roster.With(p))
+}
+
 // replace takes one step towards replacing a peer by the process that is now at its address.
-// The old ID goes last, even a learner's, or the group would forget the address.
+// The newcomer is added before any ID is removed, even a learner's, or the group would forget the address.
 func (n *node) replace(old raftlog.Peer, card peer.Card) {
 	i := slices.IndexFunc(n.roster, func(p raftlog.Peer) bool {
 		return p.Address == old.Address && n.links.get(p.ID).other == nil
@@ -67,7 +81,7 @@ func (n *node) replace(old raftlog.Peer, card peer.Card) {
 	case i < 0 && card.Address == old.Address && card.Name == n.Settings().Group.Name && checkJoinable(card, n.group) == nil:
 		n.logger.Warn().Str("member", old.Address).Msg("a member has lost its data or its place, and joins again as a newcomer")
 		_ = n.addLearner(card)
-	case old.Learner || i >= 0 && !n.roster[i].Learner:
+	case old.Learner:
 		_ = n.proposeChange(raftpb.ConfChangeRemoveNode, old.ID, n.roster.Without(old.ID))
 	}
 }
