@@ -42,8 +42,7 @@ func eval(c *Runner, args [][]byte) error {
 	if !cached {
 		c.engine.scripts.cache.Offer(s, c.engine.scriptCacheLimit())
 	}
-	c.runScript(s, args, keys, rest)
-	return nil
+	return c.runScript(s, args, keys, rest)
 }
 
 func evalSHA(c *Runner, args [][]byte) error {
@@ -55,8 +54,7 @@ func evalSHA(c *Runner, args [][]byte) error {
 	if s == nil {
 		return errNoScript
 	}
-	c.runScript(s, args, keys, rest)
-	return nil
+	return c.runScript(s, args, keys, rest)
 }
 
 // splitScriptArgs returns a script's KEYS and ARGV.

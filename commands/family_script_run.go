@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -25,7 +26,7 @@ const (
 	freeScriptRecords = 2 << 20
 	// maxScriptRecords bounds what a script adds to the one piece that its transaction logs.
 	maxScriptRecords = 256 << 20
-	// longScript is how long a script takes to end the run, so that its reply is sent and the server can stop.
+	// longScript is the time past which a script is followed by afterLongScript.
 	longScript = 100 * time.Millisecond
 	// maxScriptMessages is how many messages of redis.log are kept for one script.
 	maxScriptMessages = 64
@@ -47,7 +48,8 @@ const (
 // and the scripts share one time limit. So a script holds up only other scripts and
 // those who need its shards. The cache and SCRIPT KILL never wait for the turn.
 type scripts struct {
-	cache script.Cache
+	cache  script.Cache
+	closed atomic.Bool // no further script may run
 
 	turn    sync.Mutex // guards the rest, apart from Machine.Kill
 	machine script.Machine
@@ -55,9 +57,28 @@ type scripts struct {
 	timed   bool // a script has started the clock in this turn
 }
 
-func (s *scripts) takeTurn() {
+const errScriptsStopped replyError = "ERR the server is stopping, and runs no more scripts"
+
+// takeTurn waits for the turn. If it returns an error, the caller does not have it.
+func (s *scripts) takeTurn() error {
 	s.turn.Lock()
+	if s.closed.Load() {
+		s.turn.Unlock()
+		return errScriptsStopped
+	}
 	s.timed = false
+	return nil
+}
+
+// A stoppingHost is a Host that answers the commands that it has read before it stops.
+type stoppingHost interface{ Stopping() bool }
+
+// afterLongScript lets the script's reply be sent, and keeps a queue of such scripts from delaying a stop.
+func (c *Runner) afterLongScript() {
+	c.endsRun = true
+	if host, ok := c.engine.host.(stoppingHost); ok && host.Stopping() {
+		c.engine.scripts.closed.Store(true)
+	}
 }
 
 func (s *scripts) endTurn() { s.turn.Unlock() }
@@ -77,14 +98,16 @@ func (e *Engine) partOfClientsMemory(divisor, least, most int64) int {
 	return int(min(max(all/divisor, least), most))
 }
 
-// runScript runs a script for the command in args, and writes its reply.
-func (c *Runner) runScript(s *script.Script, args, keys, rest [][]byte) {
+// runScript runs a script for the command in args, and writes its reply. It returns an error only if the script did not start.
+func (c *Runner) runScript(s *script.Script, args, keys, rest [][]byte) error {
 	shared := &c.engine.scripts
 	cmd := c.cmd
 	if !c.inExec {
 		var locks store.Locks
 		c.cover(&locks, cmd, args)
-		shared.takeTurn()
+		if err := shared.takeTurn(); err != nil {
+			return err
+		}
 		c.tx.Lock(locks, cmd.is(writes))
 	}
 	server := &shared.server
@@ -98,6 +121,9 @@ func (c *Runner) runScript(s *script.Script, args, keys, rest [][]byte) {
 	c.session.db = db
 	c.cmd = cmd
 	messages := server.end()
+	if c.engine.uptime()-c.now > longScript {
+		c.afterLongScript()
+	}
 	if !c.inExec {
 		shared.endTurn()
 		c.tx.Unlock()
@@ -108,10 +134,10 @@ func (c *Runner) runScript(s *script.Script, args, keys, rest [][]byte) {
 		c.engine.totals.CountError("ERR") // a script could make up codes without end
 		c.out.Error(err.Error())
 	}
-	c.endsRun = c.endsRun || c.engine.uptime()-c.now > longScript
 	if messages != nil {
 		c.logScriptMessages(s, messages)
 	}
+	return nil
 }
 
 // A scriptServer is what the running script calls commands through.

@@ -85,6 +85,20 @@ func TestScriptsKeepToTheirPartsOfTheMemory(t *testing.T) {
 	expectStart(t, b.do("EVAL", "return #redis.call('KEYS', '*')", "0"), "-ERR Script stopped: it needs more")
 }
 
+type stoppingBench struct{ *bench }
+
+func (stoppingBench) Stopping() bool { return true }
+
+func TestNoScriptFollowsASlowOneWhileTheServerStops(t *testing.T) {
+	b := newBench(t, map[string]string{"script-time-limit": "150ms"})
+	b.host = stoppingBench{b}
+	expectStart(t, b.do("EVAL", "while true do end", "0"), "-ERR Script stopped")
+	expectStart(t, b.do("EVAL", "return 1", "0"), "-ERR the server is stopping")
+	b.do("MULTI")
+	b.do("EVAL", "return 1", "0")
+	expectStart(t, b.do("EXEC"), "-EXECABORT")
+}
+
 func TestScriptsCannotMakeUpKindsOfErrors(t *testing.T) {
 	b := newBench(t, nil)
 	expectStart(t, b.do("EVAL", "error({err = 'MINE no'})", "0"), "-MINE no")
@@ -93,17 +107,32 @@ func TestScriptsCannotMakeUpKindsOfErrors(t *testing.T) {
 	}
 }
 
-func BenchmarkScript(b *testing.B) {
-	e := newBench(b, nil)
-	e.do("BF.RESERVE", "k", "0.01", "1000000")
-	sha := strings.Fields(e.do("SCRIPT", "LOAD", "return redis.call('BF.ADD', KEYS[1], ARGV[1])"))[1]
+// prepareWrappedAdds returns a function that sends 128 calls of a script that wraps BF.ADD.
+func prepareWrappedAdds(t testing.TB) (send func()) {
+	b := newBench(t, map[string]string{"slowlog-log-slower-than": "-1"})
+	b.do("BF.RESERVE", "k", "0.01", "1000000")
+	sha := strings.Fields(b.do("SCRIPT", "LOAD", "return redis.call('BF.ADD', KEYS[1], ARGV[1])"))[1]
 	var request []byte
 	for i := range 128 {
 		request = frame(request, "EVALSHA", sha, "1", "k", "item:"+strconv.Itoa(i))
 	}
-	b.ReportAllocs()
+	return func() {
+		if o := b.run(request); o.Replies[0] != ':' {
+			t.Fatalf("the script answered %.80q", o.Replies)
+		}
+	}
+}
+
+func TestAScriptThatWrapsAnAddAllocatesNothing(t *testing.T) {
+	if allocs := testing.AllocsPerRun(20, prepareWrappedAdds(t)); allocs != 0 {
+		t.Errorf("%v allocations for each request", allocs)
+	}
+}
+
+func BenchmarkScript(b *testing.B) {
+	send := prepareWrappedAdds(b)
 	for b.Loop() {
-		e.run(request)
+		send()
 	}
 	b.ReportMetric(float64(b.Elapsed())/float64(b.N*128), "ns/call")
 }

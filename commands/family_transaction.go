@@ -147,7 +147,9 @@ func exec(c *Runner, _ [][]byte) error {
 		return nil
 	}
 	if t.has(func(cmd *command) bool { return cmd.is(runsScript) }) {
-		c.engine.scripts.takeTurn()
+		if err := c.engine.scripts.takeTurn(); err != nil {
+			return errExecAbort(err, c.cmd)
+		}
 		defer c.engine.scripts.endTurn()
 	}
 	s.watch.Cover(c.engine.store, &t.locks)

@@ -87,7 +87,11 @@ func TestLuaHoldsUpOnlyItsOwnShards(t *testing.T) {
 
 	other.Expect(`+"OK"`, "CONFIG", "SET", "script-time-limit", "200ms")
 	other.Expect(`-"ERR"*`, "CONFIG", "SET", "script-time-limit", "0")
-	spinner.Expect(`-"ERR Script stopped: it ran for longer than script-time-limit (200ms)."*`, "EVAL", addAndSpin, "0", "late")
+	eventually(t, "a script that writes before it is stopped", func() bool {
+		spinner.Expect(`-"ERR Script stopped: it ran for longer than script-time-limit (200ms)."*`, "EVAL", addAndSpin, "0", "late")
+		return spinner.Do("EXISTS", "late") == ":1"
+	})
+	other.Expect(`+"OK"`, "CONFIG", "SET", "script-time-limit", "1h")
 	spinner.Expect(`:1`, "EVAL", "redis.log(redis.LOG_WARNING, 'two\\nlines', 7) return 1", "0")
 	eventually(t, "the script's message", func() bool { return strings.Contains(s.Log(), `two\nlines 7`) })
 

@@ -23,6 +23,7 @@ func (h host) BackgroundSave() bool   { return h.files.BackgroundSave() }
 func (h host) LastSave() time.Time    { return h.files.Status().LastSave }
 
 func (h host) Logger() *zerolog.Logger { return &h.logger }
+func (h host) Stopping() bool          { return h.isStopping() }
 
 func (h host) Configure(pairs []config.Pair, mayBlock bool) error {
 	if slices.ContainsFunc(pairs, func(p config.Pair) bool { return strings.EqualFold(p.Name, "appendonly") }) {

@@ -3,6 +3,7 @@ package script
 import (
 	"context"
 	"reflect"
+	"strconv"
 	"unsafe"
 
 	lua "github.com/yuin/gopher-lua"
@@ -56,6 +57,40 @@ func insideUpvalue(u *lua.Upvalue) *upvalue { return (*upvalue)(unsafe.Pointer(u
 
 // bytesOf identifies a string's bytes, which other strings may share.
 func bytesOf(s lua.LString) *byte { return unsafe.StringData(string(s)) }
+
+// An argumentList is KEYS or ARGV. Nothing of a script outlasts it, so a short list is
+// made without allocating: the table and its strings are used again, and the bytes are the request's.
+type argumentList struct {
+	table  lua.LTable
+	places [16]lua.LValue
+	values [16]lua.LValue // each is a string whose header is ours to change
+}
+
+func (l *argumentList) header(i int) *string {
+	if l.values[i] == nil {
+		l.values[i] = lua.LString(strconv.Itoa(i)) // not a constant, so its header is on the heap
+	}
+	return (*string)((*[2]unsafe.Pointer)(unsafe.Pointer(&l.values[i]))[1])
+}
+
+// fill returns the list of texts, which must fit in places and must not change before empty is called.
+func (l *argumentList) fill(texts [][]byte) *lua.LTable {
+	for i, text := range texts {
+		*l.header(i) = unsafe.String(unsafe.SliceData(text), len(text))
+		l.places[i] = l.values[i]
+	}
+	*insideTable(&l.table) = table{Metatable: lua.LNil, array: l.places[:len(texts):len(texts)]}
+	return &l.table
+}
+
+// empty lets go of the count texts that the list was filled with, and of all that a script has put in it.
+func (l *argumentList) empty(count int) {
+	for i := range min(count, len(l.places)) {
+		*l.header(i) = ""
+		l.places[i] = nil
+	}
+	l.table = lua.LTable{}
+}
 
 // maxList is the longest list. The library keeps every whole number up to it in
 // a table's array, so it is also the most places that one assignment can fill.

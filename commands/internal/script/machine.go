@@ -76,10 +76,11 @@ type Machine struct {
 	memory  memory
 
 	// These describe the run in progress.
-	job       Job
-	v3        bool       // the script has asked for RESP3 replies
-	random    *rand.Rand // nil unless the script has given a seed
-	inCommand bool       // a panic is the server's, and not the script's
+	job        Job
+	keys, argv argumentList
+	v3         bool       // the script has asked for RESP3 replies
+	random     *rand.Rand // nil unless the script has given a seed
+	inCommand  bool       // a panic is the server's, and not the script's
 
 	// These are scratch space for a command.
 	args     [][]byte
@@ -115,8 +116,8 @@ func (m *Machine) Run(job Job, out *resp.Writer) (err error) {
 		}
 		m.end()
 	}()
-	m.setGlobal("KEYS", m.newStrings(job.Keys))
-	m.setGlobal("ARGV", m.newStrings(job.Args))
+	m.setGlobal("KEYS", m.newArguments(&m.keys, job.Keys))
+	m.setGlobal("ARGV", m.newArguments(&m.argv, job.Args))
 	m.vm.Push(m.vm.mainFunction(job.Script.proto))
 	m.vm.Call(0, 1)
 	w := resultWriter{m: m, out: out, limit: start + job.MaxMemory}
@@ -154,6 +155,8 @@ func (m *Machine) begin(job Job) {
 // end leaves nothing of the script behind.
 func (m *Machine) end() {
 	m.state.Store(idle)
+	m.keys.empty(len(m.job.Keys))
+	m.argv.empty(len(m.job.Args))
 	m.job = Job{}
 	m.v3 = false
 	m.random = nil

@@ -84,6 +84,8 @@ func (m *Machine) countValues() int {
 		c.add(call.Fn)
 	}
 	c.addAll(m.vm.values.array)
+	c.addAll(m.keys.places[:]) // a list that has outgrown them leaves values there
+	c.addAll(m.argv.places[:])
 	c.add(m.vm.Env.RawGetString("KEYS"))
 	c.add(m.vm.Env.RawGetString("ARGV"))
 	for len(c.pending) > 0 {
@@ -242,8 +244,14 @@ func (m *Machine) newRecord(name lua.LString, v lua.LValue) *lua.LTable {
 	return t
 }
 
-// newStrings returns a list that the caller puts where a count will find it.
-func (m *Machine) newStrings(texts [][]byte) *lua.LTable {
+// newArguments returns KEYS or ARGV, which the caller puts where a count will find it.
+func (m *Machine) newArguments(short *argumentList, texts [][]byte) *lua.LTable {
+	if len(texts) <= len(short.places) {
+		for _, text := range texts {
+			m.charge(placeSize + len(text))
+		}
+		return short.fill(texts)
+	}
 	held := m.memory.held
 	t := m.newTable(len(texts))
 	inside := insideTable(t)

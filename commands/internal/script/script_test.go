@@ -245,6 +245,23 @@ func TestGarbageAndSharedStringsDoNotCount(t *testing.T) {
 	}
 }
 
+func TestArgumentsAreNewForEachScript(t *testing.T) {
+	var m Machine
+	const source = `local seen = table.concat(ARGV, ',') .. tostring(ARGV.x) .. tostring(getmetatable(ARGV))
+		ARGV.x = 1 ARGV[1] = 'changed' table.insert(ARGV, 'more') setmetatable(ARGV, {}) return {ok = seen}`
+	for _, count := range []int{3, 1, 16, 17, 0, 2} {
+		job := defaultJob()
+		var words []string
+		for i := range count {
+			words = append(words, strings.Repeat(strconv.Itoa(count), i))
+			job.Args = append(job.Args, []byte(words[i]))
+		}
+		if got, err := run(&m, job, source); got != "+"+strings.Join(words, ",")+"nilnil" {
+			t.Errorf("%d arguments give %q, %v", count, got, err)
+		}
+	}
+}
+
 func TestCacheDropsOnlyScriptsThatWereNotLoaded(t *testing.T) {
 	var scripts []*Script
 	for i := range 5 {
