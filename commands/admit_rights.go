@@ -15,12 +15,15 @@ type denial struct {
 	object string // its name
 }
 
-// Unwrap returns the reply. As in Redis, that does not name a key.
-func (d *denial) Unwrap() error {
+// Unwrap returns the reply.
+func (d *denial) Unwrap() error { return replyError("NOPERM " + d.summary()) }
+
+// summary is what the refused client is told. As in Redis, that does not name a key.
+func (d *denial) summary() string {
 	if d.reason == "key" {
-		return replyError("NOPERM No permissions to access a key")
+		return "No permissions to access a key"
 	}
-	return replyError("NOPERM " + d.explain())
+	return d.explain()
 }
 
 func (d *denial) Error() string { return d.Unwrap().Error() }

@@ -255,6 +255,9 @@ func (s *scriptServer) admit(args [][]byte) (*command, error) {
 		cmd.stats.CountRejection()
 		c.noteDenial(err, "lua")
 	}
+	if d, isDenial := errors.AsType[*denial](err); isDenial {
+		err = errors.New("ACL failure in script: " + d.summary())
+	}
 	return cmd, err
 }
 

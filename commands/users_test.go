@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"strings"
 	"testing"
+	"time"
 )
 
 const noKey = "-NOPERM No permissions to access a key"
@@ -134,14 +135,15 @@ func TestAScriptHasItsCallersRights(t *testing.T) {
 	b := newBench(t, nil)
 	u, monitor := b.signedIn(t, "+@scripting +bf.add +bf.exists ~a %R~r"), b.connect()
 	monitor.pipeline("MONITOR")
+	const inScript = "-ERR ACL failure in script: "
 	const call = "return redis.call(unpack(ARGV))"
 	for args, want := range map[string]string{
 		"EVAL 0 BF.ADD a x":         ":1",
 		"EVAL_RO 1 r BF.EXISTS r x": ":0",
 		"EVAL 1 r BF.EXISTS r x":    noKey,
-		"EVAL 0 BF.ADD r x":         noKey,
-		"EVAL 0 BF.EXISTS other x":  noKey,
-		"EVAL 0 DEL a":              "-NOPERM User u has no permissions to run the 'del' command",
+		"EVAL 0 BF.ADD r x":         inScript + "No permissions to access a key",
+		"EVAL 0 BF.EXISTS other x":  inScript + "No permissions to access a key",
+		"EVAL 0 DEL a":              inScript + "User u has no permissions to run the 'del' command",
 	} {
 		words := strings.Fields(args)
 		if got := u.do(append([]string{words[0], call}, words[1:]...)...); !strings.HasPrefix(got, want) {
@@ -206,5 +208,34 @@ func TestARestrictedUserAllocatesNothing(t *testing.T) {
 	})
 	if allocs != 0 {
 		t.Errorf("%v allocations for each request", allocs)
+	}
+}
+
+// BenchmarkRestrictedUser compares a user who has three patterns, of which the last matches, with the default one.
+// It takes the quickest round of each, so that other work on the machine does not count.
+func BenchmarkRestrictedUser(b *testing.B) {
+	for _, keys := range []int{1, 100_000} {
+		b.Run(fmt.Sprint(keys, "-keys"), func(b *testing.B) {
+			engine := newBench(b, map[string]string{"slowlog-log-slower-than": "-1"})
+			clients := []*listener{engine.connect(), engine.signedIn(b, "+@bloom ~app:* %R~shared:* ~crawl:*")}
+			for k := range keys {
+				engine.do("BF.ADD", fmt.Sprint("crawl:", k), "x")
+			}
+			quickest := []time.Duration{time.Hour, time.Hour}
+			var in []byte
+			for b.Loop() {
+				for i, client := range clients {
+					in = in[:0]
+					for range 1024 {
+						in = frame(in, "BF.EXISTS", fmt.Sprint("crawl:", rand.IntN(keys)), fmt.Sprint(rand.Uint64()))
+					}
+					start := time.Now()
+					client.run(in)
+					quickest[i] = min(quickest[i], time.Since(start))
+				}
+			}
+			b.ReportMetric(float64(quickest[0])/1024, "default-ns/item")
+			b.ReportMetric(float64(quickest[1])/float64(quickest[0]), "restricted/default")
+		})
 	}
 }

@@ -57,8 +57,8 @@ func TestAChangeOfUsersActsOnEveryMember(t *testing.T) {
 
 	// The leader lets a follower choose the client's database, but not a script.
 	root.Expect(replyOK, "ACL", "SETUSER", "ann", "-select")
-	other.Expect(`-"NOPERM User ann has no permissions to run the 'select' command"*`, "EVAL", "return redis.call('SELECT', 0)", "0")
-	other.Expect(`-"NOPERM No permissions to access a key"*`, "EVAL", "return redis.call('DEL', 'private')", "0")
+	other.Expect(`-"ERR ACL failure in script: User ann has no permissions to run the 'select' command"*`, "EVAL", "return redis.call('SELECT', 0)", "0")
+	other.Expect(`-"ERR ACL failure in script: No permissions to access a key"*`, "EVAL", "return redis.call('DEL', 'private')", "0")
 
 	var clients []*rawConn
 	for _, m := range g.Members {
