@@ -92,7 +92,7 @@ func baseGetMetatable(m *Machine) int {
 }
 
 func baseSetMetatable(m *Machine) int {
-	t := m.writableAt(1)
+	t := m.tableToChange()
 	if m.valueAt(2) != lua.LNil {
 		m.tableAt(2)
 	}

@@ -37,7 +37,7 @@ func tableConcat(m *Machine) int {
 }
 
 func tableInsert(m *Machine) int {
-	t := m.writableAt(1)
+	t := m.tableToChange()
 	length := t.Len()
 	position := length + 1
 	switch m.vm.GetTop() {
@@ -70,7 +70,7 @@ func tableMaxN(m *Machine) int {
 }
 
 func tableRemove(m *Machine) int {
-	t := m.writableAt(1)
+	t := m.tableToChange()
 	list := listOf(t)
 	position := m.intOr(2, len(list))
 	if position < 1 || position > len(list) {
@@ -83,10 +83,11 @@ func tableRemove(m *Machine) int {
 
 // tableSort sorts a copy, since the script's comparison may change the table.
 func tableSort(m *Machine) int {
-	t := m.writableAt(1)
+	t := m.tableToChange()
 	before := m.vm.Get(2)
 	copied := m.newTable(t.Len())
-	list := append(insideTable(copied).array, listOf(t)...)
+	list := insideTable(copied).array[:t.Len()]
+	copy(list, listOf(t))
 	m.vm.Push(copied) // so that a count of memory finds the values
 	sort.Slice(list, func(i, j int) bool {
 		m.checkAlarm()

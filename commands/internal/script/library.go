@@ -158,8 +158,9 @@ func (m *Machine) tableAt(n int) *lua.LTable {
 	return t
 }
 
-func (m *Machine) writableAt(n int) *lua.LTable {
-	t := m.tableAt(n)
+// tableToChange returns the first argument.
+func (m *Machine) tableToChange() *lua.LTable {
+	t := m.tableAt(1)
 	if m.isReadOnly(t) {
 		m.refuseChange()
 	}
