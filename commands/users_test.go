@@ -3,6 +3,7 @@ package commands
 import (
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -48,7 +49,7 @@ func TestNoCommandWritesAReadOnlyKeyOrReadsAWriteOnlyOne(t *testing.T) {
 	u := b.signedIn(t, "+@all %R~r %W~w")
 	tried := 0
 	for _, cmd := range b.catalog.all {
-		tellsNoContent := strings.Contains(" exists touch watch type strlen memory|usage ", " "+cmd.name+" ")
+		tellsNoContent := slices.Contains(strings.Fields("exists touch watch type strlen memory|usage"), cmd.name)
 		if cmd.keys.first == 0 || tellsNoContent {
 			continue
 		}
