@@ -76,7 +76,8 @@ func (c *Runner) gather(cmd *command, in []byte, size int) {
 		last := &c.steps[len(c.steps)-1]
 		if cmd == last.cmd && cmd.each != nil && bytes.Equal(args[1], all[last.from+1]) {
 			head := in[size : size+length-resp.ShortBulkSize(args[2])]
-			c.args = append(all[:from], args[2])
+			all[from] = args[2] // only the item is kept
+			c.args = all[:from+1]
 			size = c.gatherItems(in, size+length, head)
 			last.to = len(c.args)
 			last.end = size

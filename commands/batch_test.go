@@ -78,7 +78,7 @@ func (b *bench) replayed(t *testing.T) map[string]string {
 			for _, table := range value.Tables(e.Value()) {
 				state = append(state, table.Bytes()...)
 			}
-			keys[fmt.Sprint(db, e.Key())] = fmt.Sprint(e.Deadline(), state)
+			keys[fmt.Sprint(db, e.Key())] = fmt.Sprint(e.Deadline(), string(state))
 		})
 	}
 	return keys

@@ -38,7 +38,8 @@ func newPageRun(t *testing.T) *pageRun {
 		replacements = append(replacements, name+":6379", "127.0.0.1:"+ports[i])
 	}
 	r.here = strings.NewReplacer(replacements...)
-	r.env = append(winnowCommand(t).Env, "PATH="+filepath.Dir(winnowBinary)+":"+os.Getenv("PATH"))
+	r.env = winnowCommand(t).Env
+	r.env = append(r.env, "PATH="+filepath.Dir(winnowBinary)+":"+os.Getenv("PATH"))
 	return r
 }
 

@@ -90,7 +90,7 @@ func (c *conn) keep(rest []byte) {
 	case len(rest) > smallInput && len(own) > 0 && &rest[0] == &own[0]:
 		c.input.Bytes = own[:len(rest)]
 	case len(rest) <= len(own) && len(own) <= readSize:
-		c.input.Bytes = append(own[:0], rest...)
+		c.input.Bytes = own[:copy(own, rest)]
 	default:
 		c.moveInput(spare.Get(len(rest)), rest)
 	}

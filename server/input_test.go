@@ -41,7 +41,7 @@ func TestASteadyLoadAllocatesNothing(t *testing.T) {
 			for try := 0; try < 200 && least > allowed; try++ {
 				var before, after runtime.MemStats
 				runtime.ReadMemStats(&before)
-				_, writeErr := c.Conn.Write(request)
+				_, writeErr := c.Write(request)
 				_, readErr := io.ReadFull(c.Conn, replies)
 				runtime.ReadMemStats(&after)
 				if writeErr != nil || readErr != nil || string(replies) != load.replies {

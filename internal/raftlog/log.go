@@ -14,10 +14,9 @@ import (
 )
 
 // The log is numbered segments. In a segment's header, Number is its own and Mark is the member's ID.
-const (
-	segmentFiles datafile.Series = "raft"
-	segmentMagic                 = "WINNOWRL"
-)
+const segmentFiles datafile.Series = "raft"
+
+const segmentMagic = "WINNOWRL"
 
 // A frame's label is its kind in the top byte of the first number, an index in
 // the rest of that number, and a term.

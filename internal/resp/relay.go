@@ -62,7 +62,8 @@ func copyLine(dst []byte, in *bufio.Reader, afford func(int) bool) ([]byte, erro
 		if err != nil {
 			return dst, err
 		}
-		dst = append(grown, part...)
+		dst = grown
+		dst = append(dst, part...)
 		if !errors.Is(readErr, bufio.ErrBufferFull) {
 			return dst, readErr
 		}
