@@ -63,8 +63,10 @@ type Governor struct {
 	usage func() Usage
 
 	// Only Adjust uses these.
-	lastUsed int64
-	limit    int64
+	lastUsed   int64
+	limit      int64
+	limitAlone bool // see leaveToLimit
+	percent    int  // what GOGC was before that
 
 	mu            sync.Mutex // held by MakeRoom
 	lastWaste     int64      // what its last collection could not return
@@ -79,12 +81,34 @@ func (g *Governor) Adjust() {
 	u := g.usage()
 	growth := max(u.Used-g.lastUsed, 0)
 	g.lastUsed = u.Used
-	limit := limitFor(u, growth, readRuntime())
+	h := readRuntime()
+	limit := limitFor(u, growth, h)
+	if g.leaveToLimit(u) {
+		limit = min(limit, 2*max(h.needed, u.Used-u.Mapped)+2*growth) // mapped tables are no reason for more garbage
+	}
 	// Setting the limit stops every goroutine for a moment, so small changes are left out.
 	if change := max(limit-g.limit, g.limit-limit); change > max(2<<20, limit/128) {
 		g.limit = limit
 		debug.SetMemoryLimit(limit)
 	}
+}
+
+// manyKeys is the size of the keys on the heap from which a collection takes long enough for clients to notice.
+const manyKeys = 32 << 20
+
+// leaveToLimit reports whether the limit alone now starts collections. Otherwise Go also
+// collects each time that the heap has doubled, and every two minutes. With millions of
+// keys each of those takes seconds, and finds nothing while keys are only loaded or added.
+func (g *Governor) leaveToLimit(u Usage) bool {
+	leave := u.Used-u.Mapped > manyKeys
+	switch {
+	case leave && !g.limitAlone:
+		g.percent = debug.SetGCPercent(-1)
+	case !leave && g.limitAlone:
+		debug.SetGCPercent(g.percent)
+	}
+	g.limitAlone = leave
+	return leave
 }
 
 // MakeRoom returns the heap's garbage to the system, if with it the mappings and
