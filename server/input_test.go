@@ -13,6 +13,11 @@ import (
 	"winnow/internal/resp"
 )
 
+func builtWithRace() bool {
+	info, ok := debug.ReadBuildInfo()
+	return ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}
+
 // The server's own timers allocate now and then, so the test takes the best of several requests.
 // It is not parallel, since it counts for the whole process.
 func TestASteadyLoadAllocatesNothing(t *testing.T) {
@@ -31,6 +36,9 @@ func TestASteadyLoadAllocatesNothing(t *testing.T) {
 		{"many items", lookup(20_000, 8), answer(20_000)},
 	}
 	for _, carrier := range carriers {
+		if carrier == "tls" && builtWithRace() {
+			continue // the detector makes sync.Pool drop buffers, and the TLS client here takes one for each record
+		}
 		c := newRig(t, carrier, "slowlog-log-slower-than", "-1").call()
 		c.send(add).expect(":1\r\n")
 		// crypto/tls itself allocates a few words for each record that it reads.
