@@ -28,10 +28,15 @@ func (tx *Tx) EachKey(db int, keys [][]byte, write bool, ahead func(i int, v val
 	for together && done < len(keys) {
 		tx.lockedKey = keys[done]
 		tx.lockedPlace = tx.places[done]
+		if !tx.write { // a write may remove what was found
+			tx.likely = tx.found[done]
+		}
 		run(done)
 		done++
 		together = inTransaction || !write || !tx.pool.Cold() && !tx.store.snapshotIsBehind()
 	}
+	tx.likely = nil
+	clear(tx.found)
 	if inTransaction {
 		tx.lockedKey = nil
 		return
@@ -95,6 +100,7 @@ func (tx *Tx) prefetch(addresses []slab.Address) []slab.Address {
 }
 
 // lookAhead loads the buckets, entries, names and values of tx.places, each for all the places before the next.
+// It leaves in tx.found the entries that have the places' hashes.
 func (tx *Tx) lookAhead(db int, ahead func(i int, v value.Value)) {
 	addresses := tx.addresses[:0]
 	for _, p := range tx.places {
@@ -140,6 +146,5 @@ func (tx *Tx) lookAhead(db int, ahead func(i int, v value.Value)) {
 			ahead(i, e.value)
 		}
 	}
-	clear(found)
 	tx.found = found
 }

@@ -47,6 +47,7 @@ type Tx struct {
 
 	lockedKey   []byte // LockKey's, whose place Get need not work out again
 	lockedPlace place
+	likely      *Entry // what EachKey has found for lockedKey, or for another key with its hash
 
 	places    []place        // EachKey's scratch
 	found     []*Entry       // likewise
@@ -222,8 +223,11 @@ func (tx *Tx) placeOf(key []byte) place {
 // Get returns a key's entry, or nil if it is absent or has expired. A writing
 // transaction deletes an expired key, so that replay needs no clock.
 func (tx *Tx) Get(db int, key []byte) *Entry {
-	p := tx.placeOf(key)
-	e := tx.store.shards[p.shard].dbs[db].find(p.hash, key)
+	e := tx.likely
+	if e == nil || int(e.db) != db || e.key != string(key) {
+		p := tx.placeOf(key)
+		e = tx.store.shards[p.shard].dbs[db].find(p.hash, key)
+	}
 	if e == nil || !tx.expired(e) {
 		return e
 	}
