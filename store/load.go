@@ -151,7 +151,7 @@ func (l *Loader) lookAhead(db int, r *wire.Reader) (n int) {
 func (l *Loader) Salvage(records []byte) error {
 	return eachRecord(records, func(rec record) error {
 		err := l.apply(rec)
-		if errors.Is(err, ErrCannotLoad) {
+		if errors.Is(err, ErrCannotLoad) || rec.isNote() {
 			return err
 		}
 		switch rec.op {
@@ -173,9 +173,12 @@ func (l *Loader) Salvage(records []byte) error {
 // Describe names what each of records would change, and applies none.
 func (l *Loader) Describe(records []byte, changed func(name string)) error {
 	return eachRecord(records, func(rec record) error {
-		if rec.op == opFlush {
+		switch {
+		case rec.op == opFlush:
 			changed(fmt.Sprintf("all of database %d", rec.db))
-		} else {
+		case rec.isNote():
+			changed(fmt.Sprintf("the note %.200q", rec.key))
+		default:
 			changed(keyName(rec.target()))
 		}
 		return nil
@@ -271,6 +274,10 @@ func (l *Loader) put(rec record) error {
 	deadline, id, header := r.Int(), r.Byte(), r.Bytes()
 	if r.Err() != nil {
 		return r.Err()
+	}
+	if id == value.NoteID {
+		l.tx.SetNote(string(rec.key), header)
+		return r.End()
 	}
 	t := l.tx.store.types[id]
 	if t == nil {

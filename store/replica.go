@@ -36,13 +36,16 @@ func (r *Replica) Apply(pieces [][]byte, applied func()) error {
 	return nil
 }
 
-// Clear removes every key.
+// Clear removes every key and note.
 func (r *Replica) Clear() {
 	tx := r.loader.tx
 	tx.Lock(AllLocks(), true)
 	defer tx.Unlock()
 	for db := range Databases {
 		tx.Flush(db)
+	}
+	for name := range tx.store.notes.all() {
+		tx.SetNote(name, nil)
 	}
 }
 

@@ -105,6 +105,8 @@ func (s *Store) Cut(atCut func()) *Snapshot {
 	s.exclusively(func() {
 		s.epoch++
 		sn.epoch = s.epoch
+		sn.records = s.appendNotes(nil)
+		sn.backlog.Add(int64(len(sn.records)))
 		s.snapshot.Store(sn)
 		atCut()
 	})

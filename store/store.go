@@ -38,6 +38,7 @@ type Store struct {
 	types  [256]*value.Type
 	now    func() int64
 	budget slab.Budget
+	notes  notes
 
 	// These change only under all the locks.
 	journal    Journal

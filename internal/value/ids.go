@@ -17,6 +17,7 @@ const (
 	ListedCuckooID          = 11 // a cuckoo filter that still lists its few items
 	TickWindowID            = 12 // a window filter whose entries hold the time of their last add
 	UnreservedID            = 13 // a standard filter that was given no capacity
+	NoteID                  = 14 // no value, but one of the store's notes
 
 	CountMinID    = 16
 	TopKID        = 17
