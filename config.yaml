@@ -88,6 +88,17 @@ appendfsync: everysec
 # The log is not folded into a snapshot for its size until it has grown this large.
 auto-aof-rewrite-min-size: 64mb
 
+### Taking over from Redis (docs/migrating.md)
+
+# The name of Redis's snapshot in dir. winnow reads it at its first start, and never writes it. [restart]
+dbfilename: dump.rdb
+
+# The name of Redis's log, or since Redis 7 the start of its files' names. [restart]
+appendfilename: appendonly.aof
+
+# The name of the directory in dir that holds those files. [restart]
+appenddirname: appendonlydir
+
 ### A replicated group (docs/groups.md). Without group-members the server runs alone.
 
 # The addresses of the members that found the group, the same on all of them: one:6379,two:6379,three:6379.

@@ -58,6 +58,13 @@ type Config struct {
 	AppendFsync      Fsync
 	LogFoldSize      int64
 
+	// AppendOnlyGiven says that AppendOnly was asked for, and is not merely the default.
+	AppendOnlyGiven bool
+	// These name the files that Redis may have left in Dir. winnow's own files have other names.
+	DBFilename     string
+	AppendFilename string
+	AppendDirname  string
+
 	LogLevel         zerolog.Level
 	LogFormat        string // "text" or "json"
 	MetricsAddr      string
@@ -104,6 +111,7 @@ func Parse(settings map[string]string) (*Config, error) {
 			return nil, s.explain(s.name, text, err)
 		}
 	}
+	_, c.AppendOnlyGiven = settings[appendOnlyName]
 	if err := errors.Join(c.loadPassword(), c.Group.loadSecret()); err != nil {
 		return nil, err
 	}

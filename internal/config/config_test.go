@@ -53,6 +53,7 @@ func TestNoSettingsGiveTheDefaults(t *testing.T) {
 		Bind: []string{"127.0.0.1"}, Port: 6379, Dir: "./data", ProtectedMode: true,
 		MaxMemory: AutoMemory(), MaxMemoryClients: autoClientsMemory(machineMemory()), MaxClients: 10000, ScriptTimeLimit: 5 * time.Second,
 		SnapshotInterval: 5 * time.Minute, AppendOnly: true, AppendFsync: FsyncEverysec, LogFoldSize: 64 << 20,
+		DBFilename: "dump.rdb", AppendFilename: "appendonly.aof", AppendDirname: "appendonlydir",
 		LogLevel: zerolog.InfoLevel, levelName: "notice", LogFormat: "text",
 		SlowlogThreshold: 10 * time.Millisecond, SlowlogMaxLen: 128,
 		BFErrorRate: 0.01, BFInitialSize: 100, BFExpansion: 2,
@@ -85,7 +86,7 @@ func TestValuesAreShownInRedisNotation(t *testing.T) {
 }
 
 func TestAbsurdNumbersAreRefused(t *testing.T) {
-	takesAnyText := []string{"bind", "unixsocket", "dir", "requirepass", "aclfile", "group-name"}
+	takesAnyText := []string{"bind", "unixsocket", "dir", "requirepass", "aclfile", "group-name", "dbfilename", "appendfilename", "appenddirname"}
 	for _, s := range allSettings {
 		for _, text := range []string{"NaN", "inf", "-inf", "1e-320", "9223372036854775808", "-2", "1e400"} {
 			if _, err := Parse(texts{s.name: text}); err == nil && !slices.Contains(takesAnyText, s.name) {

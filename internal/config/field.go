@@ -214,6 +214,16 @@ var dirField = plain(func(c *Config) *string { return &c.Dir },
 		return dir
 	}, "")
 
+// fileName makes the field of a name within dir.
+func fileName(at func(*Config) *string) field {
+	return plain(at, func(text string) (string, error) {
+		if text == "" || text == "." || text == ".." || strings.ContainsAny(text, `/\`) {
+			return "", errors.New("argument must be a file's name, not a path")
+		}
+		return text, nil
+	}, same, "")
+}
+
 var socketPermField = plain(func(c *Config) *fs.FileMode { return &c.UnixSocketPerm },
 	func(text string) (fs.FileMode, error) {
 		mode, err := strconv.ParseUint(strings.TrimPrefix(text, "0o"), 8, 9)

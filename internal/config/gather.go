@@ -49,6 +49,10 @@ func Gather(flags *pflag.FlagSet) (map[string]string, error) {
 		}
 		settings[s.name] = text
 	}
+	// The shipped file has every default, so a default there is nobody's choice.
+	if settings[appendOnlyName] == find(appendOnlyName).fallback && !flags.Changed(appendOnlyName) && os.Getenv(variableName(appendOnlyName)) == "" {
+		delete(settings, appendOnlyName)
+	}
 	if err := takeRedisPassword(settings); err != nil {
 		return nil, err
 	}

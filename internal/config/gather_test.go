@@ -70,6 +70,26 @@ func TestFlagBeatsVariableBeatsFile(t *testing.T) {
 	}
 }
 
+func TestAppendOnlyCountsAsGivenUnlessItIsTheShippedDefault(t *testing.T) {
+	for _, c := range []struct {
+		file      string
+		variables texts
+		args      []string
+		want      bool
+	}{
+		{},
+		{file: "appendonly: yes"},
+		{file: "appendonly: no", want: true},
+		{variables: texts{"WINNOW_APPENDONLY": "yes"}, want: true},
+		{args: []string{"--appendonly", "yes"}, want: true},
+	} {
+		settings, err := gather(t, c.file, c.variables, c.args...)
+		if err != nil || mustParse(t, settings).AppendOnlyGiven != c.want {
+			t.Errorf("%+v gave %v, %v", c, settings, err)
+		}
+	}
+}
+
 func TestConfigFlagBeatsConfigVariable(t *testing.T) {
 	second, third := tempFile(t, "port: 2"), tempFile(t, "port: 3")
 	byVariable, _ := gather(t, "port: 1", texts{"WINNOW_CONFIG": second})

@@ -36,6 +36,7 @@ const (
 	passwordName     = "requirepass"
 	passwordFileName = "requirepass-file"
 	templatesName    = "templates"
+	appendOnlyName   = "appendonly"
 )
 
 var allSettings = []setting{
@@ -74,11 +75,18 @@ var allSettings = []setting{
 
 	{"snapshot-interval", "5m", live, "`duration` between snapshots, if anything changed; 0 for never",
 		duration(func(c *Config) *time.Duration { return &c.SnapshotInterval })},
-	{"appendonly", "yes", live, "keep a write log: `yes|no`",
+	{appendOnlyName, "yes", live, "keep a write log: `yes|no`",
 		boolean(func(c *Config) *bool { return &c.AppendOnly })},
 	{"appendfsync", "everysec", live, "`when` to sync the write log: everysec, always or no", fsyncField},
 	{"auto-aof-rewrite-min-size", "64mb", live, "least `size` at which the write log is folded into a snapshot",
 		size(func(c *Config) *int64 { return &c.LogFoldSize })},
+
+	{"dbfilename", "dump.rdb", fixed, "`name` of Redis's snapshot in dir, for the import at the first start",
+		fileName(func(c *Config) *string { return &c.DBFilename })},
+	{"appendfilename", "appendonly.aof", fixed, "`name` of Redis's log, for the import at the first start",
+		fileName(func(c *Config) *string { return &c.AppendFilename })},
+	{"appenddirname", "appendonlydir", fixed, "`name` of the directory of Redis's log in dir, for the import at the first start",
+		fileName(func(c *Config) *string { return &c.AppendDirname })},
 
 	{"group-members", "", fixed, "`addresses` of the members that found a replicated group, separated by commas", groupMembersField},
 	{"announce", "", fixed, "this member's own `host:port`, as the other members and clients reach it", announceField},
