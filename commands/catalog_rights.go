@@ -24,12 +24,12 @@ var fastCommands = strings.Fields(`
 	bf.card bf.info bf.reserve cf.info cf.reserve cms.info cms.initbydim cms.initbyprob topk.info topk.reserve
 	tdigest.byrank tdigest.byrevrank tdigest.cdf tdigest.create tdigest.info tdigest.max tdigest.min tdigest.quantile
 	tdigest.rank tdigest.reset tdigest.revrank pfadd strlen
-	dbsize exists expire expireat expiretime persist pexpire pexpireat pexpiretime pttl renamenx touch ttl type unlink
+	dbsize exists expire expireat expiretime move persist pexpire pexpireat pexpiretime pttl renamenx swapdb touch ttl type unlink
 	auth echo hello ping quit readonly readwrite reset select discard multi unwatch watch lastsave publish role time`)
 
 // extraCategories are those that nothing else about a command implies.
 var extraCategories = map[string][]string{
-	"flushall": {"dangerous"}, "flushdb": {"dangerous"}, "keys": {"dangerous"}, "info": {"dangerous"},
+	"flushall": {"dangerous"}, "flushdb": {"dangerous"}, "keys": {"dangerous"}, "swapdb": {"dangerous"}, "restore": {"dangerous"}, "info": {"dangerous"},
 	"lastsave": {"admin", "dangerous"}, "role": {"admin", "dangerous"}, "module|list": {"admin", "dangerous"},
 	"strlen": {"string"}, "wait": {"blocking", "connection"},
 	"subscribe": {"pubsub"}, "psubscribe": {"pubsub"}, "unsubscribe": {"pubsub"}, "punsubscribe": {"pubsub"},
@@ -89,6 +89,9 @@ var unusualKeyUses = map[string]keyUses{
 	"copy":     {keyRead, usedAs("OW", "update")},
 	"rename":   {keyMoved, usedAs("OW", "update")},
 	"renamenx": {keyMoved, usedAs("OW", "insert")},
+	"move":     {first: keyAnyUse}, "restore": {first: usedAs("OW", "update")},
+	"object|encoding": {first: keyNoticed}, "object|refcount": {first: keyNoticed},
+	"object|idletime": {first: keyNoticed}, "object|freq": {first: keyNoticed},
 	"pfadd":    {first: usedAs("RW", "insert")},
 	"pfmerge":  {usedAs("RW", "access", "insert"), keyRead},
 	"bf.merge": {keyWritten, keyRead}, "cms.merge": {keyWritten, keyRead}, "tdigest.merge": {keyWritten, keyRead},

@@ -25,6 +25,10 @@ func keysFamily() family {
 			summary: "Renames a key, unless the new name is taken."},
 		{name: "copy", arity: -3, flags: writes | grows, keys: twoKeys, run: copyKey, syntax: "source destination [DB index] [REPLACE]",
 			summary: "Copies a key and its deadline."},
+		{name: "move", arity: 3, flags: writes, keys: oneKey, run: moveKey, syntax: "key db",
+			summary: "Moves a key and its deadline to another database, unless the name is taken there."},
+		{name: "swapdb", arity: 3, flags: writes | locksAll, run: swapDB, syntax: "index1 index2", summary: "Exchanges the keys of two databases."},
+		objectCommand(),
 		{name: "keys", arity: 2, flags: reads | scans, run: listKeys, syntax: "pattern", summary: "Lists the keys that match a pattern."},
 		{name: "scan", arity: -2, flags: reads | scans, run: scan, syntax: "cursor [MATCH pattern] [COUNT count] [TYPE type]",
 			summary: "Lists keys a few at a time."},
@@ -83,7 +87,11 @@ func keyType(c *Runner, args [][]byte) error {
 	return nil
 }
 
-const errNoSuchKey replyError = "ERR no such key"
+const (
+	errNoSuchKey  replyError = "ERR no such key"
+	errNoSuchDB   replyError = "ERR DB index is out of range"
+	errSameObject replyError = "ERR source and destination objects are the same"
+)
 
 func rename(c *Runner, args [][]byte) error {
 	e := c.get(args[1])
@@ -130,7 +138,7 @@ func copyKey(c *Runner, args [][]byte) (err error) {
 		return err
 	}
 	if db == c.session.db && string(args[1]) == string(args[2]) {
-		return errors.New("source and destination objects are the same")
+		return errSameObject
 	}
 	e := c.get(args[1])
 	copies := e != nil && (replace || c.tx.Get(db, args[2]) == nil)
@@ -149,7 +157,7 @@ func parseDB(arg []byte) (int, error) {
 		return 0, errInteger
 	}
 	if n < 0 || n >= store.Databases {
-		return 0, errors.New("DB index is out of range")
+		return 0, errNoSuchDB
 	}
 	return int(n), nil
 }

@@ -15,7 +15,7 @@ func (tx *Tx) Put(db int, key []byte, v value.Value, deadline int64) (*Entry, er
 	}
 	e, err := tx.put(db, key, v, deadline)
 	if err == nil {
-		tx.edit.Log = appendPut(tx.edit.Log, e, nil)
+		tx.edit.Log = appendPut(tx.edit.Log, uint8(db), e, nil)
 	}
 	return e, err
 }
@@ -36,7 +36,8 @@ func (tx *Tx) put(db int, key []byte, v value.Value, deadline int64) (*Entry, er
 	if old != nil {
 		tx.drop(old)
 	}
-	e := &Entry{key: string(key), value: v, deadline: deadline, hash: p.hash, shard: p.shard, db: uint8(db), epoch: tx.store.epoch}
+	e := &Entry{key: string(key), value: v, deadline: deadline, hash: p.hash, shard: p.shard, epoch: tx.store.epoch}
+	e.space = tx.store.numbering.spaceOf[db]
 	tx.link(e)
 	return e, nil
 }
@@ -46,7 +47,7 @@ func (tx *Tx) Update(e *Entry, change func(*value.Edit)) {
 	tx.preserve(e)
 	start := len(tx.edit.Log)
 	overhead := e.value.Overhead()
-	tx.edit.Log = appendHead(tx.edit.Log, opUpdate, e.db, e.key)
+	tx.edit.Log = appendHead(tx.edit.Log, opUpdate, tx.store.dbOf(e), e.key)
 	body := len(tx.edit.Log)
 	change(&tx.edit)
 	if len(tx.edit.Log) == body {
@@ -123,7 +124,7 @@ func (tx *Tx) Rename(e *Entry, key []byte) error {
 		}
 	}
 	p := tx.placeOf(key)
-	if old := tx.store.shards[p.shard].dbs[e.db].find(p.hash, key); old != nil {
+	if old := tx.store.shards[p.shard].dbs[tx.store.dbOf(e)].find(p.hash, key); old != nil {
 		tx.drop(old)
 	}
 	tx.record(opRename, e, key)
@@ -186,13 +187,13 @@ func (tx *Tx) unlink(e *Entry) {
 }
 
 func (tx *Tx) count(e *Entry, delta int64) {
-	tx.store.counts[e.db].keys.Add(delta)
+	tx.store.counts[tx.store.dbOf(e)].keys.Add(delta)
 	tx.countDeadline(e, delta)
 }
 
 func (tx *Tx) countDeadline(e *Entry, delta int64) {
 	if e.deadline != 0 {
-		tx.store.counts[e.db].deadlines.Add(delta)
+		tx.store.counts[tx.store.dbOf(e)].deadlines.Add(delta)
 	}
 }
 
@@ -202,6 +203,6 @@ func (tx *Tx) announce(e *Entry) {
 	}
 	tx.changes++
 	if o := tx.store.observer; o != nil && !tx.replaying {
-		o.Changed(int(e.db), e.key, tx.Origin)
+		o.Changed(int(tx.store.dbOf(e)), e.key, tx.Origin)
 	}
 }

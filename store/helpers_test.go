@@ -43,7 +43,7 @@ func fingerprints(s *Store) map[dbKey]string {
 		for _, t := range value.Tables(e.Value()) {
 			text += fmt.Sprintf(", table %x of %d", xxhash.Sum64(t.Bytes()), t.Tally)
 		}
-		prints[dbKey{int(e.db), e.Key()}] = text
+		prints[dbKey{int(s.dbOf(e)), e.Key()}] = text
 	})
 	return prints
 }

@@ -18,7 +18,7 @@ type Entry struct {
 	epoch     uint32 // the latest snapshot that has no more need of this entry
 	heapIndex int32  // its place in the expiry heap, counted from 1; 0 if it is not there
 	shard     uint8
-	db        uint8
+	space     space
 }
 
 // entryOverhead is an Entry, its bucket and the rounding of its key.

@@ -76,13 +76,13 @@ func (l *Loader) EndTable(table, tally uint64) error {
 	return nil
 }
 
-func (l *Loader) holds(e *Entry) bool { return l.tx.Get(int(e.db), []byte(e.key)) == e }
+func (l *Loader) holds(e *Entry) bool { return l.tx.Get(int(l.tx.store.dbOf(e)), []byte(e.key)) == e }
 
 // DropUnfinished loses the keys that have a table which was never ended, and reports whether there were any.
 func (l *Loader) DropUnfinished() (dropped bool) {
 	for _, p := range l.pending {
 		if e := p.entry; l.holds(e) {
-			l.lose(int(e.db), []byte(e.key))
+			l.lose(int(l.tx.store.dbOf(e)), []byte(e.key))
 			dropped = true
 		}
 	}
@@ -157,7 +157,9 @@ func (l *Loader) Salvage(records []byte) error {
 		switch rec.op {
 		case opFlush:
 			l.lost[rec.db] = nil
-		case opDelete, opRename:
+		case opSwap:
+			return nil
+		case opDelete, opRename, opMove:
 			delete(l.lost[rec.db], string(rec.key))
 		}
 		db, key := rec.target()
@@ -178,6 +180,9 @@ func (l *Loader) Describe(records []byte, changed func(name string)) error {
 			changed(fmt.Sprintf("all of database %d", rec.db))
 		case rec.isNote():
 			changed(fmt.Sprintf("the note %.200q", rec.key))
+		case rec.op == opSwap:
+			other, _ := rec.otherDB()
+			changed(fmt.Sprintf("all of databases %d and %d", rec.db, other))
 		default:
 			changed(keyName(rec.target()))
 		}
@@ -213,6 +218,8 @@ func (l *Loader) dispatch(rec record) error {
 		return l.put(rec)
 	case len(l.pending) > 0:
 		return fmt.Errorf("%w: a change comes before the end of a table", wire.ErrMalformed)
+	case rec.op == opSwap:
+		return l.swap(rec)
 	case rec.op == opFlush:
 		l.tx.Flush(rec.db)
 		l.tx.freeFlushed()
@@ -233,6 +240,8 @@ func (l *Loader) change(e *Entry, rec record) error {
 		return e.value.Apply(rec.body, &l.tx.pool)
 	case opMerge:
 		return l.merge(e, r)
+	case opMove:
+		return l.move(e, rec)
 	case opDelete:
 		l.tx.Delete(e)
 	case opDeadline:
@@ -257,7 +266,7 @@ func (l *Loader) merge(e *Entry, r *wire.Reader) error {
 	plan := r.Bytes()
 	var sources []*Entry
 	for r.Len() > 0 {
-		source := l.tx.Get(int(e.db), r.Bytes())
+		source := l.tx.Get(int(l.tx.store.dbOf(e)), r.Bytes())
 		if source == nil {
 			return errNoKey
 		}

@@ -89,6 +89,17 @@ func (m *keyspaceModel) flush(db int) {
 	maps.DeleteFunc(m.keys, func(k dbKey, _ modelKey) bool { return k.db == db })
 }
 
+func (m *keyspaceModel) swap(a, b int) {
+	m.tx.Lock(AllLocks(), true)
+	m.tx.Swap(a, b)
+	m.tx.Unlock()
+	swapped := map[dbKey]modelKey{}
+	for k, mk := range m.keys {
+		swapped[dbKey{a + b - k.db, k.name}] = mk
+	}
+	m.keys = swapped
+}
+
 func (m *keyspaceModel) change(k, other dbKey) {
 	var locks Locks
 	m.Cover(&locks, []byte(k.name))
@@ -97,7 +108,7 @@ func (m *keyspaceModel) change(k, other dbKey) {
 	defer m.tx.Unlock()
 	e := m.tx.Get(k.db, []byte(k.name))
 	mk, exists := m.keys[k]
-	switch op := m.rng.IntN(5); {
+	switch op := m.rng.IntN(6); {
 	case exists != (e != nil):
 		m.Fatalf("%v should exist: %v", k, exists)
 	case !exists:
@@ -111,6 +122,10 @@ func (m *keyspaceModel) change(k, other dbKey) {
 	case op == 2:
 		m.keys[k] = modelKey{mk.seed, m.randomDeadline()}
 		m.tx.SetDeadline(e, m.keys[k].deadline)
+	case op == 4:
+		m.tx.Move(e, other.db)
+		delete(m.keys, k)
+		m.keys[dbKey{other.db, k.name}] = mk
 	case op == 3:
 		m.tx.Delete(e)
 		delete(m.keys, k)
@@ -125,10 +140,10 @@ func seedOf(v value.Value) uint64 { return uint64(v.AppendHeader(nil)[9]) } // a
 func (m *keyspaceModel) compare(sweeper *Sweeper) {
 	got, want := map[dbKey]modelKey{}, Stats{}
 	eachEntry(m.Store, func(e *Entry) {
-		got[dbKey{int(e.db), e.Key()}] = modelKey{seedOf(e.Value()), e.Deadline()}
+		got[dbKey{int(m.dbOf(e)), e.Key()}] = modelKey{seedOf(e.Value()), e.Deadline()}
 		want.Used += e.Size()
-		want.Keys[e.db]++
-		want.Deadlines[e.db] += min(e.Deadline(), 1)
+		want.Keys[m.dbOf(e)]++
+		want.Deadlines[m.dbOf(e)] += min(e.Deadline(), 1)
 	})
 	if !maps.Equal(got, m.keys) {
 		m.Fatalf("the store has %v, and should have %v", got, m.keys)
@@ -149,6 +164,8 @@ func TestKeyspaceMatchesAMap(t *testing.T) {
 			switch n := m.rng.IntN(5000); {
 			case n == 0:
 				m.flush(m.randomKey().db)
+			case n < 20:
+				m.swap(0, 15)
 			case n < 200:
 				m.passTime(m.rng.Int64N(20))
 			case n < 2000:

@@ -18,7 +18,7 @@ type record struct {
 	key, body []byte
 }
 
-// The ops, and their bodies.
+// The ops, and their bodies. More are in databases.go.
 const (
 	opPut      = 1 // deadline | type u8 | header | each table
 	opUpdate   = 2 // the value's own log
@@ -65,7 +65,7 @@ func endRecord(records []byte, body int) {
 }
 
 func (tx *Tx) record(op byte, e *Entry, body []byte) {
-	tx.edit.Log = append(appendHead(tx.edit.Log, op, e.db, e.key), body...)
+	tx.edit.Log = append(appendHead(tx.edit.Log, op, tx.store.dbOf(e), e.key), body...)
 	endRecord(tx.edit.Log, len(tx.edit.Log)-len(body))
 }
 
@@ -75,12 +75,18 @@ func readRecord(r *wire.Reader) (record, error) {
 	if r.Err() == nil {
 		rec.body = r.Take(int(binary.LittleEndian.Uint32(length)))
 	}
+	if rec.op == opPut {
+		rec.unwrapLater()
+	}
 	return rec, r.Err()
 }
 
-// target returns the key that a record writes, which for a rename or a copy is not its own.
+// target returns the key that a record writes, which for a rename, a move or a copy is not its own.
 func (rec record) target() (db int, key []byte) {
 	switch {
+	case rec.op == opMove:
+		other, _ := rec.otherDB()
+		return other, rec.key
 	case rec.op == opRename:
 		return rec.db, rec.body
 	case rec.op == opCopy && len(rec.body) > 0 && rec.body[0] < Databases:
@@ -91,8 +97,8 @@ func (rec record) target() (db int, key []byte) {
 
 // appendPut appends a put record for an entry. If chunked is not nil, the record
 // leaves the tables out, and names each by the number that chunked gives it.
-func appendPut(dst []byte, e *Entry, chunked func(*slab.Slab) uint64) []byte {
-	dst = appendHead(dst, opPut, e.db, e.key)
+func appendPut(dst []byte, db byte, e *Entry, chunked func(*slab.Slab) uint64) []byte {
+	dst = appendHead(dst, opPut, db, e.key)
 	body := len(dst)
 	dst = appendHeader(append(wire.AppendInt(dst, e.deadline), e.value.Type().ID), e)
 	tables := scratchTables(e.value)

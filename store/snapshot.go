@@ -32,6 +32,8 @@ const maxCopiedBytes = 16 << 10
 // exact. COPY and merges would carry later bits into other keys, so they freeze
 // the views of their sources.
 //
+// The walk goes by spaces, so a swap of databases hides no key from it.
+//
 // A flush takes keys out of the walk's way. The flushing transaction describes
 // them itself before it frees them, and the walk is not over until it has.
 //
@@ -49,6 +51,7 @@ const maxCopiedBytes = 16 << 10
 type Snapshot struct {
 	store    *Store
 	epoch    uint32
+	dbOf     [Databases]uint8 // each space's database at the cut
 	backlog  *slab.Backlog
 	holdBack holdBack
 	flushed  atomic.Int64 // indexes that a flush has taken, and whose keys it has yet to describe
@@ -107,6 +110,7 @@ func (s *Store) Cut(atCut func()) *Snapshot {
 		sn.epoch = s.epoch
 		sn.records = s.appendNotes(nil)
 		sn.backlog.Add(int64(len(sn.records)))
+		sn.dbOf = s.numbering.dbOf
 		s.snapshot.Store(sn)
 		atCut()
 	})
@@ -225,7 +229,7 @@ func (sn *Snapshot) describe(e *Entry, byWalk bool) (size int64) {
 	}
 	start := len(sn.records)
 	if small {
-		sn.records = appendPut(sn.records, e, nil)
+		sn.records = appendPut(sn.records, sn.dbOf[e.space], e, nil)
 	} else {
 		sn.pin(e)
 	}
@@ -251,7 +255,7 @@ func (sn *Snapshot) pin(e *Entry) {
 			sn.pushHolder(p)
 		}
 	}
-	sn.records = appendPut(sn.records, e, func(t *slab.Slab) uint64 {
+	sn.records = appendPut(sn.records, sn.dbOf[e.space], e, func(t *slab.Slab) uint64 {
 		p.views = append(p.views, sn.backlog.View(t, onHold))
 		sn.tables++
 		return sn.tables - 1

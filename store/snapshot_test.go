@@ -101,6 +101,10 @@ func (m *meddler) meddle(changes int) {
 			m.tx.Lock(AllLocks(), true)
 			m.tx.Flush(m.rng.IntN(2))
 			m.tx.Unlock()
+		case n < 4:
+			m.tx.Lock(AllLocks(), true)
+			m.tx.Swap(m.rng.IntN(2), m.rng.IntN(3))
+			m.tx.Unlock()
 		case n < 20:
 			m.clock.Add(m.rng.Int64N(20))
 			m.sweeper.Sweep()
@@ -133,6 +137,8 @@ func (m *meddler) changeKey(kind int) {
 		m.merge(e, m.tx.Get(db, other))
 	case op < 12:
 		m.deleteItems(e)
+	case op == 12:
+		m.tx.Move(e, 1-db)
 	default:
 		addItems(m.tx, e, randomItems(m.rng, 1+m.rng.IntN(150)))
 	}
@@ -239,7 +245,7 @@ func found(s *Store) map[dbKey][]bool {
 		if f, ok := e.Value().(filter.Filter); ok {
 			f.Contains(items, flags, s.NewTx(0))
 		}
-		all[dbKey{int(e.db), e.Key()}] = flags
+		all[dbKey{int(s.dbOf(e)), e.Key()}] = flags
 	})
 	return all
 }

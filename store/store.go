@@ -45,6 +45,7 @@ type Store struct {
 	observer   Observer
 	replicated bool   // it has a Replica
 	epoch      uint32 // the number of the latest snapshot
+	numbering  numbering
 
 	snapshotting sync.Mutex // held from a Cut to the end of its Stream, and taken before any shard
 	snapshot     atomic.Pointer[Snapshot]
@@ -56,7 +57,7 @@ type Store struct {
 
 // New returns an empty store for values of the given types. now tells Unix time in milliseconds.
 func New(types []*value.Type, now func() int64) *Store {
-	s := &Store{seed: maphash.MakeSeed(), now: now}
+	s := &Store{seed: maphash.MakeSeed(), now: now, numbering: newNumbering()}
 	for _, t := range types {
 		if s.types[t.ID] != nil {
 			panic("store: two types have the ID of " + t.Name)
@@ -123,4 +124,4 @@ func (s *Store) placeOf(key []byte) place {
 	return place{hash: uint32(h), shard: uint8(h >> 56)}
 }
 
-func (s *Store) indexOf(e *Entry) *keyIndex { return &s.shards[e.shard].dbs[e.db] }
+func (s *Store) indexOf(e *Entry) *keyIndex { return &s.shards[e.shard].dbs[s.dbOf(e)] }

@@ -69,8 +69,8 @@ func (st *streamer) checkOverrun() {
 // full: until then each change to a small key costs a copy, so that time should be short.
 func (st *streamer) walk() {
 	for i := range st.store.shards {
-		for db := range Databases {
-			st.walkIndex(&st.store.shards[i], db)
+		for keysOf := range space(Databases) {
+			st.walkIndex(&st.store.shards[i], keysOf)
 		}
 	}
 	for st.flushed.Load() > 0 && st.err == nil {
@@ -79,7 +79,7 @@ func (st *streamer) walk() {
 	}
 }
 
-func (st *streamer) walkIndex(sh *shard, db int) {
+func (st *streamer) walkIndex(sh *shard, keysOf space) {
 	var keys int
 	var bytes int64
 	describe := func(e *Entry) {
@@ -89,6 +89,7 @@ func (st *streamer) walkIndex(sh *shard, db int) {
 	for cursor := uint64(0); cursor < endOfIndex && st.err == nil; {
 		keys, bytes = 0, 0
 		sh.mu.RLock()
+		db := st.store.numbering.dbOf[keysOf]
 		for cursor < endOfIndex && keys < keysPerWalk && bytes < bytesPerWalk {
 			cursor, _ = sh.dbs[db].walk(cursor, 1, describe)
 		}

@@ -224,7 +224,7 @@ func (tx *Tx) placeOf(key []byte) place {
 // transaction deletes an expired key, so that replay needs no clock.
 func (tx *Tx) Get(db int, key []byte) *Entry {
 	e := tx.likely
-	if e == nil || int(e.db) != db || e.key != string(key) {
+	if e == nil || int(tx.store.dbOf(e)) != db || e.key != string(key) {
 		p := tx.placeOf(key)
 		e = tx.store.shards[p.shard].dbs[db].find(p.hash, key)
 	}

@@ -23,4 +23,7 @@ const (
 	TopKID        = 17
 	HyperLogLogID = 18
 	TDigestID     = 19
+
+	DraftID   = 28 // a value of any type that LOADCHUNK has partly loaded
+	LaterOpID = 29 // no value: it marks a record whose op format 1 lacks
 )

@@ -20,6 +20,8 @@
 package watch
 
 import (
+	"maps"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -145,6 +147,19 @@ func (r *Registry) Changed(db int, key string) {
 	defer r.mu.Unlock()
 	for w := range r.byKey[db][key] {
 		w.MarkChanged()
+	}
+}
+
+// Filled marks the watches on those keys of a database that exist, after it has been given
+// another's keys. tx holds every write lock.
+func (r *Registry) Filled(tx *store.Tx, db int) {
+	r.mu.Lock()
+	names := slices.Collect(maps.Keys(r.byKey[db]))
+	r.mu.Unlock() // a lookup may delete an expired key, which comes back to Changed
+	for _, name := range names {
+		if tx.Get(db, []byte(name)) != nil {
+			r.Changed(db, name)
+		}
 	}
 }
 
