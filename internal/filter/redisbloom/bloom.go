@@ -20,7 +20,7 @@ type Bloom struct {
 
 // A bloomLayer counts its items in its table's Tally, not in its header.
 type bloomLayer struct {
-	layerHeader
+	LayerHeader
 	table *slab.Slab
 }
 
@@ -32,7 +32,7 @@ var _ filter.Standard = (*Bloom)(nil)
 // The entries of a Bloom's log.
 const (
 	logSet  = 1 // a probe of the newest layer, then its new Tally: a snapshot may hold a later one
-	logGrow = 2 // a layerHeader
+	logGrow = 2 // a LayerHeader
 )
 
 // Type returns BloomType.
@@ -169,7 +169,7 @@ func (f *Bloom) grow(e *value.Edit) error {
 	return err
 }
 
-func (f *Bloom) appendLayer(h layerHeader, pool *slab.Pool) error {
+func (f *Bloom) appendLayer(h LayerHeader, pool *slab.Pool) error {
 	if len(f.layers) == maxBloomLayers {
 		return filter.ErrMaxLayers
 	}
@@ -196,7 +196,7 @@ func (f *Bloom) Apply(log []byte, pool *slab.Pool) error {
 				f.newest().table.Tally = tally
 			}
 		case logGrow:
-			header := readFields[layerHeader](r.Take(layerHeaderSize))
+			header := readFields[LayerHeader](r.Take(layerHeaderSize))
 			if err := f.appendLayer(header, pool); err != nil {
 				return err
 			}

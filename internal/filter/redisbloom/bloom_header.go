@@ -29,12 +29,14 @@ const (
 	ln2Squared = 0.480453013918201
 )
 
-type bloomHeader struct {
+// A BloomHeader starts the header of a Bloom filter's dump.
+type BloomHeader struct {
 	Items                      uint64
 	Layers, Options, Expansion uint32
 }
 
-type layerHeader struct {
+// A LayerHeader describes one layer of a Bloom filter.
+type LayerHeader struct {
 	Bytes, Bits, Items uint64
 	Error, BitsPerItem float64
 	Hashes             uint32
@@ -42,31 +44,85 @@ type layerHeader struct {
 	Log2Bits           uint8 // 0 but in old releases
 }
 
-var bloomHeaderSize, layerHeaderSize = binary.Size(bloomHeader{}), binary.Size(layerHeader{})
+var bloomHeaderSize, layerHeaderSize = binary.Size(BloomHeader{}), binary.Size(LayerHeader{})
 
-func appendFields[T bloomHeader | layerHeader | CuckooHeader](dst []byte, fields T) []byte {
+func appendFields[T BloomHeader | LayerHeader | CuckooHeader](dst []byte, fields T) []byte {
 	dst, _ = binary.Append(dst, binary.LittleEndian, &fields) // fails only for a type of no fixed size
 	return dst
 }
 
 // readFields gives zeros if src is too short, and no valid header is all zeros.
-func readFields[T bloomHeader | layerHeader | CuckooHeader](src []byte) (fields T) {
+func readFields[T BloomHeader | LayerHeader | CuckooHeader](src []byte) (fields T) {
 	_, _ = binary.Decode(src, binary.LittleEndian, &fields)
 	return fields
 }
 
-// AppendHeader appends the header of RedisBloom's dump.
-func (f *Bloom) AppendHeader(dst []byte) []byte {
-	h := bloomHeader{Layers: uint32(len(f.layers)), Options: f.options, Expansion: f.expansion}
+// Header returns the fields that come before those of the layers.
+func (f *Bloom) Header() BloomHeader {
+	h := BloomHeader{Layers: uint32(len(f.layers)), Options: f.options, Expansion: f.expansion}
 	for _, l := range f.layers {
 		h.Items += l.table.Tally
 	}
-	dst = appendFields(dst, h)
-	for _, l := range f.layers {
-		l.Items = l.table.Tally
-		dst = appendFields(dst, l.layerHeader)
+	return h
+}
+
+// Layer returns the fields and the body of layer i.
+func (f *Bloom) Layer(i int) (LayerHeader, []byte) {
+	l := f.layers[i]
+	l.Items = l.table.Tally
+	return l.LayerHeader, l.table.Bytes()[:l.Bytes]
+}
+
+// AppendHeader appends the header of RedisBloom's dump.
+func (f *Bloom) AppendHeader(dst []byte) []byte {
+	dst = appendFields(dst, f.Header())
+	for i := range f.layers {
+		l, _ := f.Layer(i)
+		dst = appendFields(dst, l)
 	}
 	return dst
+}
+
+// A LayerSource gives the layers of a Bloom filter, oldest first, each in two steps.
+type LayerSource interface {
+	// Header returns the next layer's fields, apart from its items.
+	Header() (LayerHeader, error)
+	// Body fills in that layer's body, and returns its items.
+	Body(dst []byte) (items uint64, err error)
+}
+
+// ReadBloom builds a filter whose layers come one by one, as in Redis's snapshots.
+// When it fails it leaves nothing taken from pool.
+func ReadBloom(h BloomHeader, source LayerSource, pool *slab.Pool) (*Bloom, error) {
+	if err := h.check(); err != nil {
+		return nil, err
+	}
+	f := &Bloom{options: h.Options, expansion: h.Expansion}
+	var err error
+	for err == nil && len(f.layers) < int(h.Layers) {
+		err = f.readLayer(source, pool)
+	}
+	if items := f.Header().Items; err == nil && items != h.Items {
+		err = inconsistent("it counts %d items and its layers %d", h.Items, items)
+	}
+	if err != nil {
+		value.Free(f, pool)
+		return nil, err
+	}
+	return f, nil
+}
+
+func (f *Bloom) readLayer(source LayerSource, pool *slab.Pool) error {
+	h, err := source.Header()
+	if err != nil {
+		return err
+	}
+	if err := f.appendLayer(h, pool); err != nil {
+		return err
+	}
+	table := f.newest().table
+	table.Tally, err = source.Body(table.WritableBytes(0, int(h.Bytes)))
+	return err
 }
 
 // BloomBodySize returns how many bytes follow header in a Bloom filter's dump.
@@ -100,7 +156,7 @@ func (f *Bloom) withTables(pool *slab.Pool) (value.Value, error) {
 
 // parseBloom returns a filter that has no tables yet.
 func parseBloom(header []byte) (*Bloom, error) {
-	h := readFields[bloomHeader](header)
+	h := readFields[BloomHeader](header)
 	if h.Layers == 0 || len(header) != bloomHeaderSize+int(h.Layers)*layerHeaderSize {
 		return nil, ErrNotHeader
 	}
@@ -110,11 +166,11 @@ func parseBloom(header []byte) (*Bloom, error) {
 	f := &Bloom{options: h.Options, expansion: h.Expansion, layers: make([]bloomLayer, h.Layers)}
 	var items uint64
 	for i := range f.layers {
-		l := readFields[layerHeader](header[bloomHeaderSize+i*layerHeaderSize:])
+		l := readFields[LayerHeader](header[bloomHeaderSize+i*layerHeaderSize:])
 		if err := l.check(); err != nil {
 			return nil, err
 		}
-		f.layers[i].layerHeader = l
+		f.layers[i].LayerHeader = l
 		items += l.Items
 	}
 	if items != h.Items {
@@ -123,12 +179,14 @@ func parseBloom(header []byte) (*Bloom, error) {
 	return f, nil
 }
 
-func (h bloomHeader) check() error {
+func (h BloomHeader) check() error {
 	switch {
 	case h.Options&^knownOptions != 0:
 		return inconsistent("unknown option bits in %d", h.Options)
 	case h.Options&^optionFixed != currentOptions:
 		return fmt.Errorf("%w (option bits %d)", ErrOldRelease, h.Options)
+	case h.Layers == 0:
+		return inconsistent("it has no layers")
 	case h.Layers > maxBloomLayers:
 		return inconsistent("%d layers, and the limit is %d", h.Layers, maxBloomLayers)
 	case h.Expansion == 0 && h.Options&optionFixed == 0:
@@ -137,7 +195,7 @@ func (h bloomHeader) check() error {
 	return nil
 }
 
-func (l layerHeader) check() error {
+func (l LayerHeader) check() error {
 	switch {
 	case l.Log2Bits != 0:
 		return fmt.Errorf("%w (a layer of 2^%d bits)", ErrOldRelease, l.Log2Bits)
@@ -158,8 +216,8 @@ func (l layerHeader) check() error {
 func hashesFor(bitsPerItem float64) float64 { return math.Ceil(ln2 * bitsPerItem) }
 
 // next sizes the layer that follows l, by the textbook formulas (Bloom, 1970).
-func (l layerHeader) next(expansion uint32) (layerHeader, error) {
-	n := layerHeader{Error: l.Error / 2}
+func (l LayerHeader) next(expansion uint32) (LayerHeader, error) {
+	n := LayerHeader{Error: l.Error / 2}
 	if n.Error == 0 {
 		return n, filter.ErrMaxLayers
 	}

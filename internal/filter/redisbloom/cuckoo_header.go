@@ -116,9 +116,12 @@ func newCuckoo(h CuckooHeader, pool *slab.Pool) (value.Value, error) {
 	return f, nil
 }
 
-// AppendHeader appends the header of RedisBloom's dump.
-func (f *Cuckoo) AppendHeader(dst []byte) []byte {
+// Header returns the fields of the filter's dump.
+func (f *Cuckoo) Header() CuckooHeader {
 	h := f.header
 	h.Layers = uint64(len(f.layers))
-	return h.Append(dst)
+	return h
 }
+
+// AppendHeader appends the header of RedisBloom's dump.
+func (f *Cuckoo) AppendHeader(dst []byte) []byte { return f.Header().Append(dst) }

@@ -48,9 +48,9 @@ func dumpOf(f Filter) []byte {
 	return dump
 }
 
-func bloomHeaderWith(change func(*bloomHeader, *layerHeader)) []byte {
-	l, _ := layerHeader{Error: 0.01, Capacity: 100}.next(1)
-	h := bloomHeader{Layers: 1, Options: currentOptions, Expansion: 2}
+func bloomHeaderWith(change func(*BloomHeader, *LayerHeader)) []byte {
+	l, _ := LayerHeader{Error: 0.01, Capacity: 100}.next(1)
+	h := BloomHeader{Layers: 1, Options: currentOptions, Expansion: 2}
 	change(&h, &l)
 	return appendFields(appendFields(nil, h), l)
 }
@@ -62,7 +62,7 @@ func cuckooHeaderWith(change func(*CuckooHeader)) []byte {
 }
 
 var (
-	plainBloom  = bloomHeaderWith(func(*bloomHeader, *layerHeader) {})
+	plainBloom  = bloomHeaderWith(func(*BloomHeader, *LayerHeader) {})
 	plainCuckoo = cuckooHeaderWith(func(*CuckooHeader) {})
 )
 
@@ -184,10 +184,10 @@ func TestARefusedAddChangesNothing(t *testing.T) {
 		limit  int64
 		want   error
 	}{
-		{BloomType, bloomHeaderWith(func(h *bloomHeader, _ *layerHeader) { h.Options |= optionFixed }), 0, filter.ErrFull},
+		{BloomType, bloomHeaderWith(func(h *BloomHeader, _ *LayerHeader) { h.Options |= optionFixed }), 0, filter.ErrFull},
 		{BloomType, plainBloom, 200, slab.ErrNoMemory},
-		{BloomType, bloomHeaderWith(func(_ *bloomHeader, l *layerHeader) { l.Error = 5e-324 }), 0, filter.ErrMaxLayers},
-		{BloomType, bloomHeaderWith(func(h *bloomHeader, l *layerHeader) { h.Items, l.Items, l.Capacity = 1<<63, 1<<63, 1<<63 }), 0, slab.ErrNoMemory},
+		{BloomType, bloomHeaderWith(func(_ *BloomHeader, l *LayerHeader) { l.Error = 5e-324 }), 0, filter.ErrMaxLayers},
+		{BloomType, bloomHeaderWith(func(h *BloomHeader, l *LayerHeader) { h.Items, l.Items, l.Capacity = 1<<63, 1<<63, 1<<63 }), 0, slab.ErrNoMemory},
 		{CuckooType, cuckooHeaderWith(func(h *CuckooHeader) { h.Expansion = 0 }), 0, filter.ErrFull},
 		{CuckooType, cuckooHeaderWith(func(h *CuckooHeader) { h.Expansion = 1 }), 0, filter.ErrMaxLayers},
 		{CuckooType, plainCuckoo, 100, slab.ErrNoMemory},
@@ -217,22 +217,22 @@ func requireRefusal(t *testing.T, typ *value.Type, header []byte, want string) {
 }
 
 func TestBadBloomHeadersAreRefused(t *testing.T) {
-	for want, change := range map[string]func(*bloomHeader, *layerHeader){
-		"not the header":     func(h *bloomHeader, _ *layerHeader) { h.Layers = math.MaxUint32 },
-		"unknown option":     func(h *bloomHeader, _ *layerHeader) { h.Options = 21 },
-		"option bits 1":      func(h *bloomHeader, _ *layerHeader) { h.Options = 1 },
-		"factor of 0":        func(h *bloomHeader, _ *layerHeader) { h.Expansion = 0 },
-		"counts 1 items":     func(h *bloomHeader, _ *layerHeader) { h.Items = 1 },
-		"2^10 bits":          func(_ *bloomHeader, l *layerHeader) { l.Log2Bits = 10 },
-		"0 bytes and 0 bits": func(_ *bloomHeader, l *layerHeader) { l.Bytes, l.Bits = 0, 0 },
-		"and 1152 bits":      func(_ *bloomHeader, l *layerHeader) { l.Bytes += 1 << 61 },
-		"1 TiB":              func(_ *bloomHeader, l *layerHeader) { l.Bytes, l.Bits = 1<<60, 1<<63 },
-		"maxmemory":          func(_ *bloomHeader, l *layerHeader) { l.Bytes, l.Bits = 1<<30, 1<<33 },
-		"rate of NaN":        func(_ *bloomHeader, l *layerHeader) { l.Error = math.NaN() },
-		"for NaN bits":       func(_ *bloomHeader, l *layerHeader) { l.BitsPerItem = math.NaN() },
-		"has 0 hashes":       func(_ *bloomHeader, l *layerHeader) { l.Hashes, l.BitsPerItem = 0, 0 },
-		"693148 hashes":      func(_ *bloomHeader, l *layerHeader) { l.Hashes, l.BitsPerItem = 693148, 1e6 },
-		"no capacity":        func(_ *bloomHeader, l *layerHeader) { l.Capacity = 0 },
+	for want, change := range map[string]func(*BloomHeader, *LayerHeader){
+		"not the header":     func(h *BloomHeader, _ *LayerHeader) { h.Layers = math.MaxUint32 },
+		"unknown option":     func(h *BloomHeader, _ *LayerHeader) { h.Options = 21 },
+		"option bits 1":      func(h *BloomHeader, _ *LayerHeader) { h.Options = 1 },
+		"factor of 0":        func(h *BloomHeader, _ *LayerHeader) { h.Expansion = 0 },
+		"counts 1 items":     func(h *BloomHeader, _ *LayerHeader) { h.Items = 1 },
+		"2^10 bits":          func(_ *BloomHeader, l *LayerHeader) { l.Log2Bits = 10 },
+		"0 bytes and 0 bits": func(_ *BloomHeader, l *LayerHeader) { l.Bytes, l.Bits = 0, 0 },
+		"and 1152 bits":      func(_ *BloomHeader, l *LayerHeader) { l.Bytes += 1 << 61 },
+		"1 TiB":              func(_ *BloomHeader, l *LayerHeader) { l.Bytes, l.Bits = 1<<60, 1<<63 },
+		"maxmemory":          func(_ *BloomHeader, l *LayerHeader) { l.Bytes, l.Bits = 1<<30, 1<<33 },
+		"rate of NaN":        func(_ *BloomHeader, l *LayerHeader) { l.Error = math.NaN() },
+		"for NaN bits":       func(_ *BloomHeader, l *LayerHeader) { l.BitsPerItem = math.NaN() },
+		"has 0 hashes":       func(_ *BloomHeader, l *LayerHeader) { l.Hashes, l.BitsPerItem = 0, 0 },
+		"693148 hashes":      func(_ *BloomHeader, l *LayerHeader) { l.Hashes, l.BitsPerItem = 693148, 1e6 },
+		"no capacity":        func(_ *BloomHeader, l *LayerHeader) { l.Capacity = 0 },
 	} {
 		requireRefusal(t, BloomType, bloomHeaderWith(change), want)
 	}
@@ -260,7 +260,7 @@ func TestBadCuckooHeadersAreRefused(t *testing.T) {
 
 func TestErrorNowIsNearTheMeasuredRate(t *testing.T) {
 	for typ, header := range map[*value.Type][]byte{
-		BloomType:  bloomHeaderWith(func(_ *bloomHeader, l *layerHeader) { *l, _ = layerHeader{Error: 0.04, Capacity: 2000}.next(1) }),
+		BloomType:  bloomHeaderWith(func(_ *BloomHeader, l *LayerHeader) { *l, _ = LayerHeader{Error: 0.04, Capacity: 2000}.next(1) }),
 		CuckooType: cuckooHeaderWith(func(h *CuckooHeader) { h.Buckets = 512 }),
 	} {
 		e := &value.Edit{Pool: slab.NewPool(0)}
