@@ -8,6 +8,7 @@ import (
 	"winnow/internal/config"
 	"winnow/internal/filter"
 	"winnow/internal/filter/bloom"
+	"winnow/internal/filter/static"
 	"winnow/internal/filter/window"
 	"winnow/internal/resp"
 	"winnow/internal/value"
@@ -16,7 +17,7 @@ import (
 
 func bloomFamily() family {
 	const options = "[EXPANSION expansion] [NONSCALING] [WINDOW seconds] [SEED seed] [EX seconds|PX milliseconds]"
-	return family{title: "Standard filters", group: "module", types: []*value.Type{bloom.FilterType, bloom.OverflowingType, bloom.UnreservedType, bloom.WindowType, window.Type}, commands: []command{
+	return family{title: "Standard filters", group: "module", types: []*value.Type{bloom.FilterType, bloom.OverflowingType, bloom.UnreservedType, bloom.WindowType, window.Type, static.Type}, commands: []command{
 		{name: "bf.reserve", arity: -4, flags: writes | grows, keys: oneKey, run: bfReserve, syntax: "key error_rate capacity " + options,
 			summary: "Creates a filter that keeps an error rate, sized for a capacity."},
 		{name: "bf.add", arity: 3, flags: writes | grows | quick | probes, keys: oneKey, each: bfAdd, syntax: "key item",
@@ -227,6 +228,9 @@ func (o *bloomOptions) addAll(c *Runner, key []byte, items [][]byte) error {
 		return err
 	}
 	added, err := o.add(c, e, f, items)
+	if errors.Is(err, filter.ErrReadOnly) {
+		return err
+	}
 	c.out.Array(min(len(added)+1, len(items)))
 	c.out.Bools(added...)
 	if err != nil {

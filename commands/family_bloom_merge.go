@@ -6,6 +6,7 @@ import (
 
 	"winnow/internal/filter"
 	"winnow/internal/filter/bloom"
+	"winnow/internal/filter/static"
 	"winnow/internal/value"
 	"winnow/store"
 )
@@ -63,6 +64,8 @@ func mergeable(c *Runner, key []byte, ifAbsent error) (*store.Entry, bloom.Merge
 	switch f := f.(type) {
 	case bloom.Mergeable:
 		return e, f, nil
+	case *static.Filter:
+		return nil, nil, errors.New("cannot merge a packed filter, which is read-only: pack the items of both together")
 	case filter.Window:
 		return nil, nil, errors.New("cannot merge a window filter: its items are timed by its own clock")
 	}

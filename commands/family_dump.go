@@ -9,6 +9,7 @@ import (
 	"winnow/internal/filter/bloom"
 	"winnow/internal/filter/counting"
 	"winnow/internal/filter/redisbloom"
+	"winnow/internal/filter/static"
 	"winnow/internal/filter/window"
 	"winnow/internal/resp"
 	"winnow/internal/value"
@@ -23,7 +24,7 @@ const (
 
 // The store and the commands must agree on these types, so there is one of each.
 var (
-	standardDumps = dump.Standard(bloom.FilterType, bloom.OverflowingType, bloom.UnreservedType, bloom.WindowType, window.Type)
+	standardDumps = dump.Standard(bloom.FilterType, bloom.OverflowingType, bloom.UnreservedType, bloom.WindowType, window.Type, static.Type)
 	countingDumps = dump.Counting(counting.Types()...)
 )
 

@@ -107,6 +107,9 @@ func (c *filterStats) count(db int, e *store.Entry, clock filter.Clock, maxCount
 	}
 	s := f.Summary(clock)
 	c.kinds[s.Kind]++
+	if s.ReadOnly {
+		return
+	}
 	c.layered.add(rankedFilter{db, e.Key(), float64(s.Layers - s.Unasked)})
 	if _, counting := f.(filter.Counting); s.Expansion == 0 || counting && s.Layers >= maxCountingLayers {
 		c.full.add(rankedFilter{db, e.Key(), fillOf(f, s, clock)})

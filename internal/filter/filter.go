@@ -18,6 +18,7 @@ const (
 var (
 	ErrFull      = errors.New("the filter is full and may not grow")
 	ErrMaxLayers = errors.New("the filter has reached its limit of layers")
+	ErrReadOnly  = errors.New("a packed filter is read-only: pack its items again, and import the file with --replace")
 )
 
 // A Clock tells Unix time in milliseconds. Only window filters ask it.
@@ -49,7 +50,7 @@ type Prefetcher interface{ Prefetch(item []byte) }
 
 // A Summary describes a filter's size and settings.
 type Summary struct {
-	Kind     string // "bloom", "window", "cuckoo", "counting-bloom", "redisbloom-bloom" or "redisbloom-cuckoo"
+	Kind     string // "bloom", "window", "packed", "cuckoo", "counting-bloom", "redisbloom-bloom" or "redisbloom-cuckoo"
 	Items    uint64
 	Capacity uint64 // of all layers together
 	Layers   int
@@ -59,6 +60,7 @@ type Summary struct {
 	ErrorTarget float64
 	Expansion   uint32 // as asked for; 0 if the filter never grows
 	WindowMs    int64  // 0 unless it is a window filter
+	ReadOnly    bool   // It takes no items at all, so it is never nearly full.
 }
 
 // A Standard filter stands behind the BF commands.

@@ -18,6 +18,7 @@ const (
 	TickWindowID            = 12 // a window filter whose entries hold the time of their last add
 	UnreservedID            = 13 // a standard filter that was given no capacity
 	NoteID                  = 14 // no value, but one of the store's notes
+	PackedID                = 15 // a read-only standard filter, from a packed file
 
 	CountMinID    = 16
 	TopKID        = 17
