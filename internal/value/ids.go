@@ -27,4 +27,8 @@ const (
 
 	DraftID   = 28 // a value of any type that LOADCHUNK has partly loaded
 	LaterOpID = 29 // no value: it marks a record whose op format 1 lacks
+
+	SampleID         = 24
+	WindowCountMinID = 25 // a Count-Min sketch that forgets
+	WindowTopKID     = 26 // a top-k list likewise
 )
