@@ -136,13 +136,15 @@ func (r *runner) compare(ctx context.Context, w workload) error {
 
 func (r *runner) measure(ctx context.Context, w workload, results []*result) error {
 	for _, res := range results {
-		if err := res.prepare(ctx, w, r.Capacity); err != nil {
-			return res.Explain(err)
+		for _, p := range res.parts {
+			if err := p.prepare(ctx, w, r.Capacity); err != nil {
+				return p.Explain(err)
+			}
 		}
 	}
 	for number := range r.Rounds {
 		for _, res := range results {
-			round := r.newRound(w, res.prefix, number)
+			round := r.newRound(w, res.parts, number)
 			if err := res.run(ctx, round); err != nil {
 				return res.Explain(err)
 			}
@@ -154,14 +156,20 @@ func (r *runner) measure(ctx context.Context, w workload, results []*result) err
 	return nil
 }
 
-func (r *runner) newRound(w workload, prefix string, number int) *round {
-	round := &round{request: newRequest(w, prefix, r.Capacity, number), length: r.Length, maxItems: math.MaxUint64}
+func (r *runner) newRound(w workload, parts []part, number int) *round {
+	round := &round{length: r.Length, maxItems: math.MaxUint64}
+	for _, p := range parts {
+		round.requests = append(round.requests, newRequest(w, p.keyspace, r.Capacity, number))
+	}
 	if w.writes() {
 		// The filter starts up to a quarter full, and all rounds together may add three eighths, so it never grows.
 		round.maxItems = r.Capacity / 8 * 3 / uint64(r.Rounds)
 	}
 	if w.writes() && w.unreserved {
 		round.maxItems = min(round.maxItems, preloaded/2) // so that every server's filter grows alike
+	}
+	if w.writes() {
+		round.maxItems *= uint64(len(parts))
 	}
 	return round
 }

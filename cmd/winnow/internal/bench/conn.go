@@ -17,6 +17,7 @@ const replyTimeout = 2 * time.Minute
 // reply that it expects is a status, a number or an array of numbers.
 type conn struct {
 	net.Conn
+	request *request // what a round sends on it
 	buf     []byte
 	sent    time.Time
 	renewed time.Time // when the deadline was last moved

@@ -19,6 +19,13 @@ type target struct {
 	remote.Server
 	prefix   string
 	counting bool // it has the CF commands
+	parts    []part
+}
+
+// A part is a lone server, or the leader of one of a cluster's groups. Each gets the whole workload, on keys of its own.
+type part struct {
+	remote.Server
+	keyspace
 }
 
 func newTarget(ctx context.Context, server remote.Server) (*target, error) {
@@ -28,23 +35,37 @@ func newTarget(ctx context.Context, server remote.Server) (*target, error) {
 	}
 	defer client.Close()
 	t := &target{Server: server, prefix: "bench:" + strings.ToLower(rand.Text()[:10]) + ":"}
-	if err := client.Do(ctx, "BF.EXISTS", key(t.prefix, 0), "x").Err(); err != nil {
+	if err := client.Do(ctx, "BF.EXISTS", t.prefix, "x").Err(); err != nil {
 		return nil, fmt.Errorf("%s does not take BF commands: %w", server, err)
 	}
-	t.counting = client.Do(ctx, "CF.EXISTS", key(t.prefix, 0), "x").Err() == nil
+	t.counting = client.Do(ctx, "CF.EXISTS", t.prefix, "x").Err() == nil
+	if !server.IsCluster() {
+		t.parts = []part{{server, keyspace{prefix: t.prefix}}}
+		return t, nil
+	}
+	for _, share := range server.Shares() {
+		p := part{share.Node, keyspace{prefix: t.prefix}}
+		for _, slot := range share.Slots {
+			p.tags = append(p.tags, remote.Tag(slot))
+		}
+		t.parts = append(t.parts, p)
+	}
+	if len(t.parts) == 0 {
+		return nil, fmt.Errorf("%s is in a cluster, but does not tell its slots: bench needs CLUSTER SLOTS", server)
+	}
 	return t, nil
 }
 
 // prepare makes the workload's filters and puts the first items in them.
-func (t *target) prepare(ctx context.Context, w workload, capacity uint64) error {
-	c, err := dial(ctx, t.Server)
+func (p part) prepare(ctx context.Context, w workload, capacity uint64) error {
+	c, err := dial(ctx, p.Server)
 	if err != nil {
 		return err
 	}
 	defer c.finish()
 	capacity, items := w.fill(capacity)
 	for k := range w.keys {
-		if err := prepareKey(ctx, c, w, key(t.prefix, k), capacity, items); err != nil {
+		if err := prepareKey(ctx, c, w, p.key(k), capacity, items); err != nil {
 			return err
 		}
 	}
@@ -77,26 +98,26 @@ func prepareKey(ctx context.Context, c *conn, w workload, key string, capacity, 
 // discard removes the workload's keys, even if the run was interrupted.
 func (t *target) discard(ctx context.Context, w workload) error {
 	const batch = 1000
-	c, err := dial(context.WithoutCancel(ctx), t.Server)
-	if err != nil {
-		return err
-	}
-	defer c.Close()
-	for from := 0; from < w.keys; from += batch {
-		args := []string{"DEL"}
-		for k := from; k < min(from+batch, w.keys); k++ {
-			args = append(args, key(t.prefix, k))
+	ctx = context.WithoutCancel(ctx)
+	client := t.Client() // It finds the keys also if their slots have moved.
+	defer client.Close()
+	for _, p := range t.parts {
+		for from := 0; from < w.keys; from += batch {
+			pipe := client.Pipeline()
+			for k := from; k < min(from+batch, w.keys); k++ {
+				pipe.Del(ctx, p.key(k))
+			}
+			if _, err := pipe.Exec(ctx); err != nil {
+				return err
+			}
 		}
-		if err := c.queue(1, args...); err != nil {
-			return err
-		}
 	}
-	return c.flush()
+	return nil
 }
 
 // A round is one timed run of a workload on a target.
 type round struct {
-	request  *request
+	requests []*request // one for each part
 	length   time.Duration
 	maxItems uint64
 
@@ -106,14 +127,17 @@ type round struct {
 }
 
 func (t *target) run(ctx context.Context, r *round) error {
-	conns := make([]*conn, r.request.conns)
-	for i := range conns {
-		c, err := dial(ctx, t.Server)
-		if err != nil {
-			return err
+	var conns []*conn
+	for i, p := range t.parts {
+		for range r.requests[i].conns {
+			c, err := dial(ctx, p.Server)
+			if err != nil {
+				return err
+			}
+			defer c.finish()
+			c.request = r.requests[i]
+			conns = append(conns, c)
 		}
-		defer c.finish()
-		conns[i] = c
 	}
 	return cmp.Or(r.keepInFlight(ctx, conns), ctx.Err())
 }
@@ -122,7 +146,7 @@ func (t *target) run(ctx context.Context, r *round) error {
 func (r *round) keepInFlight(ctx context.Context, conns []*conn) error {
 	start := time.Now()
 	for _, c := range conns {
-		if err := c.send(r.request.next()); err != nil {
+		if err := c.send(c.request.next()); err != nil {
 			return err
 		}
 	}
@@ -140,13 +164,13 @@ func (r *round) keepInFlight(ctx context.Context, conns []*conn) error {
 
 // awaitAndResend counts the reply to the request in flight and, unless that was the last, sends another.
 func (r *round) awaitAndResend(c *conn, last bool) error {
-	if err := c.await(r.request.replyLines()); err != nil {
+	if err := c.await(c.request.replyLines()); err != nil {
 		return err
 	}
-	r.items += uint64(len(r.request.serialAt))
+	r.items += uint64(len(c.request.serialAt))
 	r.waits = append(r.waits, time.Since(c.sent))
 	if last {
 		return nil
 	}
-	return c.send(r.request.next())
+	return c.send(c.request.next())
 }

@@ -73,7 +73,29 @@ func (w workload) replyLines() int {
 	return w.pipeline
 }
 
-func key(prefix string, i int) string { return fmt.Sprintf("%s%0*d", prefix, keyDigits, i) }
+// A keyspace names the keys on one node.
+type keyspace struct {
+	prefix string
+	tags   []string // In a cluster there is one for each of the node's slots, and the keys take them in turn.
+}
+
+func (s keyspace) key(i int) string {
+	if s.tags == nil {
+		return fmt.Sprintf("%s%0*d", s.prefix, keyDigits, i)
+	}
+	return fmt.Sprintf("%s%0*d{%s}", s.prefix, keyDigits, i, s.tags[i%len(s.tags)])
+}
+
+// patch turns the part of a key that follows the prefix into that of key number i.
+func (s keyspace) patch(rest []byte, i uint64) {
+	if s.tags != nil {
+		copy(rest[keyDigits+1:], s.tags[i%uint64(len(s.tags))])
+	}
+	for digit := keyDigits - 1; digit >= 0; digit-- {
+		rest[digit] = byte('0' + i%10)
+		i /= 10
+	}
+}
 
 func (w workload) item(serial uint64) string {
 	var item []byte
@@ -84,8 +106,7 @@ func (w workload) item(serial uint64) string {
 }
 
 // commands returns one request, with the first key and with items that have the right lengths.
-func (w workload) commands(prefix string) []byte {
-	first := key(prefix, 0)
+func (w workload) commands(first string) []byte {
 	args := []string{w.command, first}
 	for i := range w.batch {
 		args = append(args, w.item(lengthAt(i)))
@@ -109,19 +130,20 @@ func lengthAt(i int) uint64 { return pseudoRandom(uint64(i), urlLengths) }
 // before each write, to leave the server as much of a shared machine as it can.
 type request struct {
 	workload
+	space           keyspace
 	bytes           []byte
 	serialAt, keyAt []int // the offsets in bytes of each item's serial and each key's digits
 	counter         uint64
 	readRange       uint64 // reads ask for serials below it
 }
 
-func newRequest(w workload, prefix string, capacity uint64, round int) *request {
+func newRequest(w workload, space keyspace, capacity uint64, round int) *request {
 	_, items := w.fill(capacity)
-	r := &request{workload: w, counter: uint64(round+1) << 40, readRange: 2 * items}
-	r.bytes = w.commands(prefix)
+	r := &request{workload: w, space: space, counter: uint64(round+1) << 40, readRange: 2 * items}
+	r.bytes = w.commands(space.key(0))
 	r.serialAt = endsOf(r.bytes, itemPrefix)
 	if w.keys > 1 {
-		r.keyAt = endsOf(r.bytes, prefix)
+		r.keyAt = endsOf(r.bytes, space.prefix)
 	}
 	return r
 }
@@ -154,11 +176,7 @@ func (r *request) next() []byte {
 	}
 	for _, at := range r.keyAt {
 		r.counter++
-		k := pseudoRandom(r.counter, uint64(r.keys))
-		for digit := keyDigits - 1; digit >= 0; digit-- {
-			r.bytes[at+digit] = byte('0' + k%10)
-			k /= 10
-		}
+		r.space.patch(r.bytes[at:], pseudoRandom(r.counter, uint64(r.keys)))
 	}
 	return r.bytes
 }

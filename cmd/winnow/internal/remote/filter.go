@@ -20,8 +20,8 @@ type Filter struct {
 	typeName string // This is what TYPE answered at the start.
 	server   Server
 	wanted   Wanted
-	link     *link
-	command  []byte
+	link     keyLink
+	command  []byte // This is the batch that is prepared, while the link holds the one that is sent.
 }
 
 // Open connects and checks the key's type. It makes nothing: the first add does.
@@ -48,7 +48,7 @@ func (s Server) Open(ctx context.Context, w Wanted) (*Filter, error) {
 			return nil, fmt.Errorf("%s is not winnow, so it cannot make a filter with a window or a deadline", s)
 		}
 	}
-	return &Filter{Existed: typeName != absent, typeName: typeName, server: s, wanted: w}, nil
+	return &Filter{Existed: typeName != absent, typeName: typeName, server: s, wanted: w, link: s.keyLink(w.Key)}, nil
 }
 
 // infoField returns a field of INFO's server section, or "" if there is no such field.
@@ -63,8 +63,8 @@ func (f *Filter) Reserve(ctx context.Context) error {
 	if err := f.Send(ctx); err != nil {
 		return err
 	}
-	_, err := f.link.reply()
-	return f.server.Explain(err)
+	_, err := f.link.firstReply()
+	return f.explain(err)
 }
 
 // Add is Prepare, Send and Receive. Called one by one, they let a batch be
@@ -83,16 +83,14 @@ func (f *Filter) Prepare(items [][]byte) {
 }
 
 // Send sends the prepared batch. The one before must have been received.
-func (f *Filter) Send(ctx context.Context) (err error) {
-	if f.link == nil || f.link.closedWhileIdle() {
-		f.Close()
-		f.link, err = f.server.link(ctx)
-		if err != nil {
-			return f.server.Explain(err)
-		}
-	}
-	return f.server.Explain(f.link.send(f.command))
+func (f *Filter) Send(ctx context.Context) error {
+	request := f.command
+	f.command = f.link.request[:0]
+	return f.explain(f.link.post(ctx, request))
 }
+
+// explain names the node that serves the filter.
+func (f *Filter) explain(err error) error { return f.link.node().Explain(err) }
 
 // A Refusal is the server's answer that it did not take some items of a batch.
 type Refusal struct {
@@ -105,13 +103,13 @@ func (r *Refusal) Error() string { return r.Cause.Error() }
 // Receive sets added[i] if item i of the batch was new, as every copy is to a
 // counting filter. With a *Refusal, added still tells of the other items.
 func (f *Filter) Receive(added []bool) error {
-	head, err := f.link.reply()
+	head, err := f.link.firstReply()
 	if err != nil {
-		return f.server.Explain(err)
+		return f.explain(err)
 	}
 	refusal, err := f.link.readAdded(head, added)
 	if err != nil || refusal.Items == 0 {
-		return f.server.Explain(err)
+		return f.explain(err)
 	}
 	refusal.Cause = cmp.Or(refusal.Cause, errFull)
 	return &refusal
@@ -148,8 +146,4 @@ func (l *link) readAdded(head []byte, added []bool) (Refusal, error) {
 }
 
 // Close ends the connection. Every reply has been read by then, so nothing can be lost.
-func (f *Filter) Close() {
-	if f.link != nil {
-		_ = f.link.Close()
-	}
-}
+func (f *Filter) Close() { f.link.close() }

@@ -5,6 +5,8 @@
 //	rediss://...[?cacert=FILE][&cert=FILE&key=FILE]
 //	unix://[:password@]/path[?db=database]
 //
+// The server may be any node of a cluster. Clients and filters then follow its slots, through moves and failovers.
+//
 // No text that it returns holds the password.
 package remote
 
@@ -35,7 +37,8 @@ func init() { logging.Disable() }
 type Server struct {
 	options      redis.Options
 	namedDB      bool
-	fromSettings bool // found in the settings, not named by a URL
+	fromSettings bool    // found in the settings, not named by a URL
+	routes       *routes // nil if redirects are not followed
 }
 
 // String returns the server's address, and its database unless that is 0.
@@ -69,7 +72,11 @@ func (s Server) Client() *redis.Client {
 	if o.ReadTimeout == 0 {
 		o.ReadTimeout = replyTimeout
 	}
-	return redis.NewClient(&o)
+	client := redis.NewClient(&o)
+	if s.routes != nil {
+		client.AddHook(follower{s})
+	}
+	return client
 }
 
 // Connect returns a Client that the server has answered. Its error is already explained.
@@ -78,11 +85,40 @@ func (s Server) Connect(ctx context.Context) (*redis.Client, error) {
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
 	client := s.Client()
-	if err := client.Ping(ctx).Err(); err != nil {
+	// A user who may only read may not PING, and Redis refuses it while it cannot save, though it serves reads.
+	if err := client.Ping(ctx).Err(); err != nil && !redis.HasErrorPrefix(err, "NOPERM") && !redis.HasErrorPrefix(err, "MISCONF") {
 		_ = client.Close()
 		return nil, s.Explain(err)
 	}
+	if s.routes != nil {
+		s.findCluster(ctx, client)
+	}
 	return client, nil
+}
+
+// findCluster reads the map if there is one, so that other nodes are known should this one fail.
+// Every user may say HELLO, while some may not ask for the map.
+func (s Server) findCluster(ctx context.Context, client *redis.Client) {
+	hello, _ := client.Do(ctx, "HELLO", 2).Slice()
+	switch Fields(hello)["mode"] {
+	case "standalone":
+		return
+	case "cluster":
+		s.routes.mu.Lock()
+		s.routes.cluster = true
+		s.routes.mu.Unlock()
+	}
+	s.readMap(ctx, "")
+}
+
+// Fields returns the names and values that alternate in a reply.
+func Fields(reply []any) map[string]any {
+	fields := map[string]any{}
+	for ; len(reply) >= 2; reply = reply[2:] {
+		name, _ := reply[0].(string)
+		fields[name] = reply[1]
+	}
+	return fields
 }
 
 // Explain wraps an error from the server, or from reaching it, with its address and the likely way out.
@@ -104,6 +140,8 @@ func (s Server) hint(err error) string {
 	switch {
 	case needsPassword(err):
 		return "give it as redis://:PASSWORD@host:port"
+	case strings.HasPrefix(err.Error(), "WRONGPASS") && s.options.Username == "":
+		return "a user's name needs a colon after it, also without a password: redis://USER:@host:port"
 	case errors.As(err, &authority):
 		return "name its authority with ?cacert=FILE in the URL"
 	case strings.Contains(err.Error(), "certificate required"):

@@ -1,8 +1,8 @@
 package remote
 
 import (
+	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"strconv"
@@ -40,14 +40,15 @@ type Replacement struct {
 	client    *redis.Client
 	key       string
 	temporary string
-	runID     string        // This identifies the server's process at the start.
+	first     Server        // This node served the key at the start.
+	runID     string        // This identified its process then.
 	ttl       time.Duration // The filter gets this at the swap, unless it is 0.
 	made      atomic.Bool
 }
 
 // OpenReplacement connects and checks the type of the key to be replaced. It makes nothing yet.
 func (s Server) OpenReplacement(ctx context.Context, w Wanted) (*Replacement, error) {
-	r := &Replacement{key: w.Key, temporary: w.Key + temporaryInfix + rand.Text()[:10], ttl: w.TTL}
+	r := &Replacement{key: w.Key, temporary: TemporaryName(w.Key, temporaryInfix), ttl: w.TTL}
 	w.TTL = 0
 	var err error
 	r.Filter, err = s.Open(ctx, w)
@@ -59,13 +60,19 @@ func (s Server) OpenReplacement(ctx context.Context, w Wanted) (*Replacement, er
 		return nil, fmt.Errorf("%q is not a filter: its type is %s", w.Key, r.typeName)
 	}
 	r.wanted.Key = r.temporary
-	r.client = s.Client()
-	r.runID, err = s.infoField(ctx, r.client, "run_id")
+	r.first = r.link.node()
+	r.runID, err = r.first.runID(ctx)
 	if err != nil {
-		_ = r.client.Close()
 		return nil, err
 	}
+	r.client = s.Client()
 	return r, nil
+}
+
+func (s Server) runID(ctx context.Context) (string, error) {
+	client := s.Client()
+	defer client.Close()
+	return s.infoField(ctx, client, "run_id")
 }
 
 // AddFirst is Add for the first batch. The deadline is sent in the same write
@@ -80,12 +87,9 @@ func (r *Replacement) AddFirst(ctx context.Context, items [][]byte, added []bool
 	if err := r.Receive(added); err != nil {
 		return err
 	}
-	templateMs, err := r.link.integer()
+	templateMs, err := r.readDeadlines(ctx)
 	if err != nil {
-		return r.server.Explain(err)
-	}
-	if _, err := r.link.integer(); err != nil {
-		return r.server.Explain(err)
+		return r.explain(err)
 	}
 	if r.ttl == 0 && templateMs > 0 {
 		r.ttl = time.Duration(templateMs) * time.Millisecond
@@ -93,6 +97,20 @@ func (r *Replacement) AddFirst(ctx context.Context, items [][]byte, added []bool
 	r.wanted.mustExist = true
 	r.made.Store(true)
 	return nil
+}
+
+// readDeadlines reads the answers to AddFirst's PTTL and PEXPIRE, and returns the first.
+// If the key's slot has moved since the items went in, it repeats what was turned away.
+func (r *Replacement) readDeadlines(ctx context.Context) (int64, error) {
+	templateMs, readErr := r.link.integer()
+	_, setErr := r.link.integer()
+	if setErr == nil || !r.server.IsCluster() {
+		return templateMs, cmp.Or(readErr, setErr)
+	}
+	if readErr != nil {
+		templateMs, readErr = r.client.Do(ctx, "PTTL", r.temporary).Int64()
+	}
+	return templateMs, cmp.Or(readErr, r.client.PExpire(ctx, r.temporary, temporaryLife).Err())
 }
 
 func (l *link) integer() (int64, error) {
@@ -117,9 +135,9 @@ func (r *Replacement) Renew(ctx context.Context) {
 
 // Check fails if the server may have lost items that it had acknowledged. Call it before Swap.
 func (r *Replacement) Check(ctx context.Context) error {
-	runID, err := r.server.infoField(ctx, r.client, "run_id")
+	runID, err := r.first.runID(ctx)
 	if err == nil && runID != r.runID {
-		return r.server.Explain(errRestarted)
+		return r.first.Explain(errRestarted)
 	}
 	return err
 }

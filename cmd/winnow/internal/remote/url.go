@@ -72,8 +72,12 @@ func Parse(rawURL string) (Server, error) {
 	if err != nil {
 		return Server{}, errors.New(strings.TrimPrefix(err.Error(), "redis: "))
 	}
+	if options.Username != "" && options.Password == "" {
+		// go-redis logs in only if it has a password, and a nopass user takes any.
+		options.Password = "nopass"
+	}
 	namedDB := query.Get("db") != "" || u.Scheme != "unix" && strings.Trim(u.Path, "/") != ""
-	return Server{options: *options, namedDB: namedDB}, files.load(options.TLSConfig)
+	return Server{options: *options, namedDB: namedDB, routes: new(routes)}, files.load(options.TLSConfig)
 }
 
 func parseURL(rawURL string) (*url.URL, error) {
@@ -161,7 +165,7 @@ func localServer() (Server, error) {
 	if err != nil {
 		return Server{}, err
 	}
-	s := Server{options: redis.Options{Password: c.Password}, fromSettings: true}
+	s := Server{options: redis.Options{Password: c.Password}, fromSettings: true, routes: new(routes)}
 	switch {
 	case c.Port != 0:
 		s.options.Network = "tcp"

@@ -15,6 +15,7 @@ func TestURLsGiveTheAddressAndLogin(t *testing.T) {
 	for url, want := range map[string]string{
 		"redis://h":              "h:6379 : 0 false false",
 		"h:1":                    "h:1 : 0 false false",
+		"redis://u:@h":           "h:6379 u:nopass 0 false false",
 		"REDIS://:p%2Fw@h:1/0":   "h:1 :p/w 0 true false",
 		"redis://pw@h:1/":        "h:1 :pw 0 false false",
 		"rediss://u:p@w@[::1]/3": "[::1]:6379/3 u:p@w 3 true true",

@@ -1,0 +1,59 @@
+package remote
+
+import (
+	"crypto/rand"
+	"strings"
+	"sync"
+)
+
+// slotCount is how many slots a cluster has.
+const slotCount = 16384
+
+// slotOf returns the slot of a key: the CRC-16/XMODEM of its first {tag}, or else of all of it.
+func slotOf(key string) int {
+	if _, rest, found := strings.Cut(key, "{"); found {
+		if end := strings.IndexByte(rest, '}'); end > 0 {
+			key = rest[:end]
+		}
+	}
+	var crc uint16
+	for i := range len(key) {
+		x := crc>>8 ^ uint16(key[i])
+		x ^= x >> 4
+		crc = crc<<8 ^ x<<12 ^ x<<5 ^ x
+	}
+	return int(crc) % slotCount
+}
+
+// TagLength is the length of what Tag returns.
+const TagLength = 4
+
+// Tag returns a word of letters and digits that lies in a slot.
+func Tag(slot int) string { return tags()[slot] }
+
+var tags = sync.OnceValue(func() *[slotCount]string {
+	const alphabet = "abcdefghijklmnopqrstuvwxyz0123456789"
+	var tags [slotCount]string
+	for n, missing := 0, slotCount; missing > 0; n++ {
+		var word [TagLength]byte
+		for i, rest := 0, n; i < TagLength; i, rest = i+1, rest/len(alphabet) {
+			word[i] = alphabet[rest%len(alphabet)]
+		}
+		if slot := slotOf(string(word[:])); tags[slot] == "" {
+			tags[slot] = string(word[:])
+			missing--
+		}
+	}
+	return &tags
+})
+
+// TemporaryName returns a new name for a key that will be renamed to key. It starts with key and
+// infix, so that the same template and the same patterns of a user's apply, and it lies in the key's slot.
+// The infix must have no braces.
+func TemporaryName(key, infix string) string {
+	name := key + infix + rand.Text()[:8]
+	// The checksum is linear: a tail in place of zeros changes the slot by the tail's own slot.
+	// If the key has a tag, there is nothing to change, and the tail does not count.
+	difference := slotOf(name+strings.Repeat("\x00", TagLength)) ^ slotOf(key)
+	return name + Tag(difference)
+}
