@@ -39,6 +39,8 @@ func newRootCommand() *cobra.Command {
 		newPlanCommand(),
 		newLoadCommand(),
 		newDedupCommand(),
+		newPackCommand(),
+		newQueryCommand(),
 		newBenchCommand(),
 		newMigrateCommand(),
 		newGroupCommand(),

@@ -14,7 +14,7 @@ const maxOpenQuote = 4 << 20
 // A column emits one cell of each row of a table.
 type column struct {
 	format Format
-	out    batch
+	out    *batch
 	note   func(string)
 
 	layout     *layout // nil until enough of the file has been seen
@@ -64,6 +64,8 @@ func (c *column) start(text []byte) ([]byte, error) {
 	l.noteAssumptions(c.note)
 	c.layout = &l
 	c.line = l.start.line
+	c.out.skip(text[:l.top])
+	c.out.takeHeader(text[l.top:l.start.offset], l.header)
 	return text[l.start.offset:], nil
 }
 
@@ -77,7 +79,7 @@ func (c *column) rows(text []byte, last bool) ([]byte, error) {
 		if err != nil {
 			return nil, faultf("line %d: %w", c.line, err)
 		}
-		if err := c.emitCell(); err != nil {
+		if err := c.emitCell(text[:len(text)-len(rest)]); err != nil {
 			return nil, err
 		}
 		text = rest
@@ -86,18 +88,22 @@ func (c *column) rows(text []byte, last bool) ([]byte, error) {
 	return text, c.out.flush()
 }
 
-func (c *column) emitCell() error {
+// emitCell is given the text of the row that was parsed last.
+func (c *column) emitCell(text []byte) error {
 	l, filled := c.layout, c.row.filled()
 	switch {
 	case filled == 0: // A blank row is skipped.
+		c.out.skip(text)
 	case filled > l.width:
 		return faultf("line %d has %d cells where the table has %d: put quotes around a cell that holds %q",
 			c.line, filled, l.width, l.separator)
 	case l.index >= filled || len(c.row.cells[l.index]) == 0:
 		c.emptyCells++
+		return c.out.addEmptyCell(text)
 	case filled > 1 && l.isHeader(c.row.cells): // Files that were concatenated repeat their header.
+		c.out.skip(text)
 	default:
-		return c.out.add(c.row.cells[l.index])
+		return c.out.add(c.row.cells[l.index], text)
 	}
 	return nil
 }

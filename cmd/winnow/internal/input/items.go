@@ -42,17 +42,23 @@ func ParseSeparator(text string) (byte, error) {
 
 // Items emits the items of the file with that name. It tells note what it has assumed or left out.
 func (f Format) Items(name string, r io.Reader, emit Emit, note func(string)) error {
-	switch {
-	case f.Exact:
+	if f.Exact {
 		return Lines(r, emit)
+	}
+	text, _ := decoded(r, f.Encoding)
+	return f.readText(name, text, &batch{emit: emit}, note)
+}
+
+// readText adds the items of UTF-8 text to out.
+func (f Format) readText(name string, text io.Reader, out *batch, note func(string)) error {
+	switch {
 	case f.Column != "":
-		c := column{format: f, out: batch{emit: emit}, note: note, line: 1}
-		return c.read(decoded(r, f.Encoding))
+		c := column{format: f, out: out, note: note, line: 1}
+		return c.read(text)
 	case namedLikeTable(name):
 		return faultf("it is named like a table: choose a --column, or take whole lines with --exact")
 	}
-	out := batch{emit: emit}
-	return textBlocks(decoded(r, f.Encoding), func(block []byte) error { return out.addLines(block, trim) })
+	return textBlocks(text, func(block []byte) error { return out.addLines(block, trim) })
 }
 
 func namedLikeTable(name string) bool {

@@ -20,6 +20,7 @@ type layout struct {
 	index     int      // of the column
 	width     int      // the most cells that a row may fill
 	header    []string // nil if there is none
+	top       int      // the offset of the header, or else of start
 	start     place    // of the first row of data
 	titles    int      // rows of text above the table
 	first     string   // the first item, if it may really be a header
@@ -69,7 +70,7 @@ func findLayout(text []byte, f Format) (layout, error) {
 // layoutBelow returns the layout in which the row at position header names the columns.
 func (s *sample) layoutBelow(header, index int) layout {
 	r := s.rows[header]
-	return layout{separator: s.separator, index: index, width: len(r.cells), header: r.cells, start: r.end, titles: header}
+	return layout{separator: s.separator, index: index, width: len(r.cells), header: r.cells, top: r.start.offset, start: r.end, titles: header}
 }
 
 var errNoSuchColumn = errors.New("there is no column")
@@ -99,7 +100,7 @@ func (s *sample) layoutWithoutHeader(top, index, width int) layout {
 	for s.continuesUp(top) {
 		top--
 	}
-	l := layout{separator: s.separator, index: index, width: width, start: s.rows[top].start, titles: top}
+	l := layout{separator: s.separator, index: index, width: width, top: s.rows[top].start.offset, start: s.rows[top].start, titles: top}
 	if cells := s.rows[top].cells; index < len(cells) {
 		l.first = cells[index]
 	}

@@ -69,14 +69,43 @@ func wholeLines() bufio.SplitFunc {
 type batch struct {
 	items [][]byte
 	emit  Emit
+	// tape is set for a Sieve. Then all of the text must pass, in order, through add, skip and takeHeader.
+	tape *tape
 }
 
-func (b *batch) add(item []byte) error {
+// add takes an item, and the line or row that holds it.
+func (b *batch) add(item, text []byte) error {
 	b.items = append(b.items, item)
+	if b.tape != nil {
+		b.tape.keep(text)
+	}
 	if len(b.items) < maxBatch {
 		return nil
 	}
 	return b.flush()
+}
+
+// skip takes text that holds no item.
+func (b *batch) skip(text []byte) {
+	if b.tape != nil {
+		b.tape.take(text)
+	}
+}
+
+// addEmptyCell takes a row that has nothing in the column. Only a Sieve has a use for it.
+func (b *batch) addEmptyCell(text []byte) error {
+	if b.tape == nil {
+		return nil
+	}
+	return b.add(nil, text)
+}
+
+// takeHeader takes the row that names a table's columns.
+func (b *batch) takeHeader(text []byte, names []string) {
+	if b.tape != nil {
+		b.tape.header = bytes.Clone(b.tape.take(text))
+		b.tape.names = names
+	}
 }
 
 func (b *batch) flush() error {
@@ -91,19 +120,19 @@ func (b *batch) flush() error {
 // addLines emits the lines of block. With tidy, it drops those that come out empty.
 func (b *batch) addLines(block []byte, tidy func([]byte) []byte) error {
 	for len(block) > 0 {
-		line := block
+		item, line := block, block
 		if i := bytes.IndexByte(block, '\n'); i >= 0 {
-			line, block = block[:i], block[i+1:]
-		} else {
-			block = nil
+			item, line = block[:i], block[:i+1]
 		}
+		block = block[len(line):]
 		if tidy != nil {
-			line = tidy(line)
-			if len(line) == 0 {
+			item = tidy(item)
+			if len(item) == 0 {
+				b.skip(line)
 				continue
 			}
 		}
-		if err := b.add(line); err != nil {
+		if err := b.add(item, line); err != nil {
 			return err
 		}
 	}

@@ -5,6 +5,7 @@
 //	                                                        └▶ column   separator and header found
 //
 // Items are handed over a block at a time, as they arrive, and are not copied.
+// A Sieve reads in the same way, and writes some of the lines or rows out again.
 package input
 
 import (

@@ -14,11 +14,14 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
+// A charset is how a file spells its text.
+type charset struct {
+	mark     string            // the byte order mark that starts it, if any
+	encoding encoding.Encoding // nil for UTF-8
+}
+
 // marks are the byte order marks. UTF-32's come first, because one of them starts with the bytes of a UTF-16 mark.
-var marks = []struct {
-	bytes    string
-	encoding encoding.Encoding
-}{
+var marks = []charset{
 	{"\xef\xbb\xbf", nil},
 	{"\xff\xfe\x00\x00", utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM)},
 	{"\x00\x00\xfe\xff", utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM)},
@@ -38,23 +41,24 @@ func ParseEncoding(name string) (encoding.Encoding, error) {
 	return e, nil
 }
 
-// decoded returns r as UTF-8 with line feeds. A byte order mark overrules the encoding given.
-func decoded(r io.Reader, given encoding.Encoding) io.Reader {
+// decoded returns r as UTF-8, and the charset that it had. A byte order mark overrules the encoding given.
+func decoded(r io.Reader, given encoding.Encoding) (io.Reader, charset) {
 	buffered := bufio.NewReader(r)
+	found := charset{encoding: given}
 	if given == nil {
-		given = unmarkedUTF16(buffered)
+		found.encoding = unmarkedUTF16(buffered)
 	}
-	for _, mark := range marks {
-		if startsWith(buffered, mark.bytes) {
-			_, _ = buffered.Discard(len(mark.bytes)) // they are in the buffer
-			given = mark.encoding
+	for _, marked := range marks {
+		if startsWith(buffered, marked.mark) {
+			_, _ = buffered.Discard(len(marked.mark)) // they are in the buffer
+			found = marked
 			break
 		}
 	}
-	if given == nil {
-		return &lineFeeds{r: buffered}
+	if found.encoding == nil {
+		return buffered, found
 	}
-	return &lineFeeds{r: given.NewDecoder().Reader(buffered)}
+	return found.encoding.NewDecoder().Reader(buffered), found
 }
 
 // unmarkedUTF16 recognises UTF-16 that has no byte order mark: in Latin text, every other byte is zero.
@@ -109,11 +113,11 @@ func isVisibleASCII(b byte) bool { return '!' <= b && b <= '~' }
 
 func isText(b []byte) bool { return utf8.Valid(b) && bytes.IndexByte(b, 0) < 0 }
 
-// textBlocks is blocks for text. It stops before a block that is not UTF-8: the
-// same word in two encodings would be two items, and one of them never found.
+// textBlocks is blocks for text, with every kind of line end turned into a line feed. It stops before a
+// block that is not UTF-8: the same word in two encodings would be two items, and one of them never found.
 func textBlocks(r io.Reader, use func(block []byte) error) error {
 	number := 1
-	return blocks(r, func(block []byte) error {
+	return blocks(&lineFeeds{r: r}, func(block []byte) error {
 		if !isText(block) {
 			return notText(block, number)
 		}
