@@ -4,6 +4,7 @@ import (
 	"strings"
 
 	"winnow/commands/internal/stats"
+	"winnow/internal/dump"
 	"winnow/internal/resp"
 	"winnow/internal/value"
 )
@@ -41,7 +42,7 @@ func Types() (types []*value.Type) {
 	for _, f := range families() {
 		types = append(types, f.types...)
 	}
-	return types
+	return append(types, dump.Any(types).Draft)
 }
 
 // A command is one row of the catalog.

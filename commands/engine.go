@@ -72,6 +72,7 @@ type Engine struct {
 	watches watch.Registry
 	tracker *tracking.Tracker
 	dumps   dump.Scanner
+	values  *dump.Family // of every type
 	scripts scripts
 
 	failover failoverState
@@ -89,7 +90,7 @@ type Engine struct {
 func NewEngine(s *store.Store, host Host) *Engine {
 	e := &Engine{
 		store: s, host: host, catalog: newCatalog(), started: time.Now(), sweeper: s.NewSweeper(),
-		sessions: map[uint64]*Session{},
+		values: dump.Any(Types()), sessions: map[uint64]*Session{},
 	}
 	e.group, _ = host.(replication.Group)
 	if e.group != nil {

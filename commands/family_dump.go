@@ -51,7 +51,7 @@ func bfScanDump(c *Runner, args [][]byte) error {
 	if !ok {
 		return replyError("Second argument must be numeric")
 	}
-	return scanDump(c, args[1], f, iterator, func() { c.out.String("") })
+	return scanDump(c, args[1], c.filterStep(args[1], f, iterator), func() { c.out.String("") })
 }
 
 func cfScanDump(c *Runner, args [][]byte) error {
@@ -63,25 +63,33 @@ func cfScanDump(c *Runner, args [][]byte) error {
 	if err != nil {
 		return err
 	}
-	return scanDump(c, args[1], f, iterator, c.out.Null)
+	return scanDump(c, args[1], c.filterStep(args[1], f, iterator), c.out.Null)
 }
 
 // chunkScratch is about the largest chunk that is built before it is copied into the reply.
 const chunkScratch = 4 << 20
 
-// scanDump calls writeEnd in place of a chunk after the last one.
-func scanDump(c *Runner, key []byte, f value.Value, iterator int64, writeEnd func()) error {
-	if iterator != 0 && !c.affordScratch(int(min(value.Size(f), chunkScratch))) {
+func (c *Runner) filterStep(key []byte, f value.Value, iterator int64) dump.Step {
+	return dump.Step{Value: f, Iterator: iterator, Watch: func() dump.Watch {
+		w := &dumpWatch{all: &c.engine.watches}
+		w.all.Add(&w.watch, c.session.db, key, true)
+		return w
+	}}
+}
+
+// scanDump completes a step and takes it. It calls writeEnd in place of a chunk after the last one.
+func scanDump(c *Runner, key []byte, step dump.Step, writeEnd func()) error {
+	scratch := int64(chunkScratch)
+	if step.Value != nil {
+		scratch = min(scratch, value.Size(step.Value))
+	}
+	if step.Iterator != 0 && !c.affordScratch(int(scratch)) {
 		return nil
 	}
-	next, data, err := c.engine.dumps.Scan(dump.Step{
-		Key: dump.Key{DB: c.session.db, Name: string(key)}, Filter: f, Iterator: iterator, Client: c.session.id, Now: c.tx.Now(),
-		Watch: func() dump.Watch {
-			w := &dumpWatch{all: &c.engine.watches}
-			w.all.Add(&w.watch, c.session.db, key, true)
-			return w
-		},
-	})
+	step.Key = dump.Key{DB: c.session.db, Name: string(key)}
+	step.Client = c.session.id
+	step.Now = c.tx.Now()
+	next, data, err := c.engine.dumps.Scan(step)
 	if err != nil {
 		return err
 	}

@@ -16,7 +16,12 @@ import (
 )
 
 // transcriptScripts returns the commands of the transcripts, a paragraph at a time.
-func transcriptScripts(f *testing.F) (scripts []string) {
+func transcriptScripts(f *testing.F) []string { return transcriptParts(f, "\n\n") }
+
+// wholeTranscripts returns the commands of each transcript.
+func wholeTranscripts(t testing.TB) []string { return transcriptParts(t, "\x00") }
+
+func transcriptParts(f testing.TB, separator string) (scripts []string) {
 	paths, err := filepath.Glob("../integration/testdata/transcripts/*.txt")
 	if err != nil || len(paths) == 0 {
 		f.Fatalf("no transcripts (%v)", err)
@@ -26,7 +31,7 @@ func transcriptScripts(f *testing.F) (scripts []string) {
 		if err != nil {
 			f.Fatal(err)
 		}
-		for paragraph := range strings.SplitSeq(string(text), "\n\n") {
+		for paragraph := range strings.SplitSeq(string(text), separator) {
 			var script strings.Builder
 			for line := range strings.Lines(paragraph + "\n") {
 				if command, ok := strings.CutPrefix(line, "> "); ok {

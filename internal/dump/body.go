@@ -36,14 +36,16 @@ func tablesOf(v value.Value) []*slab.Slab {
 	return []*slab.Slab{new(slab.Slab)}
 }
 
-func layoutOf(v value.Value) layout {
+func redisLayout(f redisbloom.Filter) layout {
 	l := layout{0}
-	if imported, ok := v.(redisbloom.Filter); ok {
-		for _, size := range imported.LayerSizes() {
-			l = append(l, l.size()+size)
-		}
-		return l
+	for _, size := range f.LayerSizes() {
+		l = append(l, l.size()+size)
 	}
+	return l
+}
+
+func ownLayout(v value.Value) layout {
+	l := layout{0}
 	for _, t := range tablesOf(v) {
 		l = append(l, l.size()+t.Size()+tallySize)
 	}
@@ -62,6 +64,7 @@ func (l layout) table(position int64) int {
 type body struct {
 	layout
 	tables []*slab.Slab
+	frozen *frozenReader // if not nil, it stands in for tables
 	// blockWords is nil, or else has for each table the size of the blocks that a piece must not cut.
 	blockWords []int
 }
@@ -84,10 +87,15 @@ func (b body) redisChunkAt(from int64) []byte {
 // appendPiece appends the piece for a position that is a multiple of stride, and
 // returns where it ends. Rounded up to a multiple of stride, that is the next position.
 func (b body) appendPiece(dst []byte, position int64) (piece []byte, to int64) {
+	return b.appendPieceUpTo(dst, position, maxRead, maxPiece)
+}
+
+// appendPieceUpTo ends the piece once it has read that much, or dst has grown to that length.
+func (b body) appendPieceUpTo(dst []byte, position, read int64, length int) (piece []byte, to int64) {
 	from := b.cutAt(position)
 	w := runWriter{out: wire.AppendWord(wire.AppendWord(dst, uint64(from)), 0)}
 	start := len(w.out)
-	for to = from; to < b.size() && to-from < maxRead && len(w.out) < maxPiece; {
+	for to = from; to < b.size() && to-from < read && len(w.out) < length; {
 		position += stride
 		if end := b.cutAt(position); end > to {
 			b.writeRuns(&w, to, end)
@@ -103,12 +111,24 @@ func (b body) appendPiece(dst []byte, position int64) (piece []byte, to int64) {
 
 func (b body) writeRuns(w *runWriter, from, to int64) {
 	for i := b.table(from); b.layout[i] < to; i++ {
-		t, start := b.tables[i], b.layout[i]
-		w.words(t.Words()[max(from-start, 0)/8 : min(to-start, t.Size())/8])
-		if b.layout[i+1] <= to {
-			w.literal(wire.AppendWord(nil, t.Tally))
+		start, tallyAt := b.layout[i], b.layout[i+1]-tallySize
+		first, end := int(max(from-start, 0)/8), int((min(to, tallyAt)-start)/8)
+		if b.frozen != nil {
+			b.frozen.writeWords(w, i, first, end)
+		} else {
+			w.words(b.tables[i].Words()[first:end])
+		}
+		if to > tallyAt {
+			w.literal(wire.AppendWord(nil, b.tally(i)))
 		}
 	}
+}
+
+func (b body) tally(table int) uint64 {
+	if b.frozen != nil {
+		return b.frozen.tally(table)
+	}
+	return b.tables[table].Tally
 }
 
 type runWriter struct {
@@ -163,6 +183,13 @@ func (b body) readPiece(r *wire.Reader, put func(t *slab.Slab, offset int64, dat
 		}
 	}
 	return s
+}
+
+// checkPiece reads a piece and stores nothing, so that one which is refused changes nothing.
+func (b body) checkPiece(piece []byte) (span, error) {
+	r := wire.NewReader(piece)
+	s := b.readPiece(r, func(*slab.Slab, int64, []byte) {})
+	return s, r.End()
 }
 
 // fits reports whether a run lies within table i's words, or is exactly its Tally.

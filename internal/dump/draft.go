@@ -2,6 +2,7 @@ package dump
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -14,20 +15,22 @@ import (
 )
 
 var (
-	errSecondHeader = errors.New("the key holds a half-loaded filter: DEL it before sending another header")
-	errOtherDump    = errors.New("the chunk belongs to another dump than the filter's header")
+	errSecondHeader = errors.New("the key holds a half-loaded value: DEL it before sending another header")
+	errOtherDump    = errors.New("the chunk belongs to another dump than the key's header")
 	errScattered    = fmt.Errorf("the chunks so far leave %d gaps, which is the limit: send those next to them first", maxSpans)
 )
 
-// A Family is the filters that one LOADCHUNK command takes.
+// A Family is the values that one LOADCHUNK command takes.
 type Family struct {
-	// Draft is the type of its half-loaded filters. Their header is
+	// Draft is the type of its half-loaded values. Their header is
 	//
-	//	dump id 16 | type id 1 | length | the filter's header | the spans that have arrived
+	//	dump id 16 | type id 1 | length | the value's header | the spans that have arrived
 	Draft *value.Type
 
-	imported *value.Type
+	imported *value.Type // nil if it takes only winnow's own format
 	own      []*value.Type
+	// drafts has Draft again under the name of each type, so that TYPE tells what a draft will be.
+	drafts map[string]*value.Type
 }
 
 // Standard returns the family of the BF commands, given winnow's own types in it.
@@ -40,17 +43,30 @@ func Counting(own ...*value.Type) *Family {
 	return newFamily(value.CountingDraftID, redisbloom.CuckooType, own)
 }
 
+// Any returns the family of every value, given all the types that a store has.
+func Any(types []*value.Type) *Family {
+	own := slices.DeleteFunc(slices.Clone(types), func(t *value.Type) bool {
+		return t.ID == value.StandardDraftID || t.ID == value.CountingDraftID || t.ID == value.DraftID
+	})
+	f := &Family{own: own, drafts: map[string]*value.Type{}}
+	f.Draft = &value.Type{ID: value.DraftID, Name: "draft", Decode: f.decodeDraft}
+	for _, t := range own {
+		f.drafts[t.Name] = &value.Type{ID: value.DraftID, Name: t.Name, Decode: f.decodeDraft}
+	}
+	return f
+}
+
 func newFamily(draftID byte, imported *value.Type, own []*value.Type) *Family {
 	f := &Family{imported: imported, own: own}
 	f.Draft = &value.Type{ID: draftID, Name: imported.Name, Decode: f.decodeDraft}
 	return f
 }
 
-// A Draft is a filter of which some bytes have yet to arrive. Its log is pieces, end to end.
+// A Draft is a value of which some bytes have yet to arrive. Its log is pieces, end to end.
 type Draft struct {
 	family   *Family
 	id       id
-	filter   value.Value
+	value    value.Value
 	body     body
 	received spans
 }
@@ -65,6 +81,9 @@ func newID() (of id) {
 // Begin returns the draft that a dump's header describes, with tables of zeros.
 func (f *Family) Begin(iterator int64, data []byte, pool *slab.Pool) (*Draft, error) {
 	if !IsOwn(iterator, data) {
+		if f.imported == nil {
+			return nil, ErrNotOwn
+		}
 		if iterator != 1 {
 			return nil, ErrNoHeader
 		}
@@ -96,10 +115,17 @@ func (f *Family) beginOwn(c chunk, pool *slab.Pool) (*Draft, error) {
 
 func (f *Family) newDraft(of id, typeID byte, header []byte, pool *slab.Pool) (*Draft, error) {
 	types := f.own
-	if of == (id{}) {
+	inRedisFormat := of == id{}
+	if inRedisFormat && f.imported == nil {
+		return nil, wire.ErrMalformed
+	}
+	if inRedisFormat {
 		types = []*value.Type{f.imported}
 	}
 	i := slices.IndexFunc(types, func(t *value.Type) bool { return t.ID == typeID })
+	if i < 0 && f.imported == nil {
+		return nil, fmt.Errorf("the dump holds a type of value (%d) that this release of winnow does not have", typeID)
+	}
 	if i < 0 {
 		return nil, fmt.Errorf("the dump holds a kind of filter (%d) that this command does not load", typeID)
 	}
@@ -107,7 +133,11 @@ func (f *Family) newDraft(of id, typeID byte, header []byte, pool *slab.Pool) (*
 	if err != nil {
 		return nil, err
 	}
-	return &Draft{family: f, id: of, filter: v, body: body{layout: layoutOf(v), tables: tablesOf(v)}}, nil
+	b := body{layout: ownLayout(v), tables: tablesOf(v)}
+	if inRedisFormat {
+		b.layout = redisLayout(v.(redisbloom.Filter))
+	}
+	return &Draft{family: f, id: of, value: v, body: b}, nil
 }
 
 func (f *Family) decodeDraft(header []byte, pool *slab.Pool) (value.Value, error) {
@@ -127,26 +157,31 @@ func (f *Family) decodeDraft(header []byte, pool *slab.Pool) (value.Value, error
 }
 
 // Type returns its family's Draft.
-func (d *Draft) Type() *value.Type { return d.family.Draft }
+func (d *Draft) Type() *value.Type {
+	return cmp.Or(d.family.drafts[d.value.Type().Name], d.family.Draft)
+}
+
+// Becomes returns the type of the value that the draft will be.
+func (d *Draft) Becomes() *value.Type { return d.value.Type() }
 
 // AppendHeader implements value.Value.
 func (d *Draft) AppendHeader(dst []byte) []byte {
-	dst = append(append(dst, d.id[:]...), d.filter.Type().ID)
-	return d.received.appendTo(wire.AppendBytes(dst, d.filter.AppendHeader(nil)))
+	dst = append(append(dst, d.id[:]...), d.value.Type().ID)
+	return d.received.appendTo(wire.AppendBytes(dst, d.value.AppendHeader(nil)))
 }
 
-// AppendTables appends those of the filter.
+// AppendTables appends those of the value.
 func (d *Draft) AppendTables(dst []*slab.Slab) []*slab.Slab { return append(dst, d.body.tables...) }
 
 // Overhead implements value.Value.
 func (d *Draft) Overhead() int64 {
-	return d.filter.Overhead() + 128 + 16*int64(len(d.body.tables)+len(d.received))
+	return d.value.Overhead() + 128 + 16*int64(len(d.body.tables)+len(d.received))
 }
 
-// Finished returns the filter once its last byte has arrived.
+// Finished returns the value once its last byte has arrived.
 func (d *Draft) Finished() value.Value {
 	if len(d.received) == 1 && d.received[0] == (span{0, d.body.size()}) {
-		return d.filter
+		return d.value
 	}
 	return nil
 }
@@ -158,10 +193,8 @@ func (d *Draft) Load(iterator int64, data []byte, e *value.Edit) error {
 	if err != nil || len(log) == start {
 		return err
 	}
-	r := wire.NewReader(log[start:])
-	// This first reading stores nothing, so that a refused chunk changes nothing.
-	s := d.body.readPiece(r, func(*slab.Slab, int64, []byte) {})
-	if err := r.End(); err != nil {
+	s, err := d.body.checkPiece(log[start:])
+	if err != nil {
 		return errMisfit
 	}
 	if !d.received.hasRoomFor(s) {
@@ -188,7 +221,7 @@ func (d *Draft) appendChunk(dst []byte, iterator int64, data []byte) ([]byte, er
 		return nil, errOtherDump
 	case c.kind == kindHeader:
 		return dst, nil
-	case len(c.content) == 0:
+	case c.kind != kindPiece || len(c.content) == 0:
 		return nil, errMisfit
 	default:
 		return append(dst, c.content...), nil
@@ -201,7 +234,7 @@ func (d *Draft) appendRedisChunk(dst []byte, iterator int64, data []byte) ([]byt
 		return nil, errOtherDump
 	case iterator != 1:
 		return appendRawPiece(dst, span{iterator - 1 - int64(len(data)), iterator - 1}, data), nil
-	case len(d.received) > 0 || !bytes.Equal(data, d.filter.AppendHeader(nil)):
+	case len(d.received) > 0 || !bytes.Equal(data, d.value.AppendHeader(nil)):
 		// Two filters can have equal headers, so what has arrived may be another's.
 		return nil, errSecondHeader
 	}

@@ -1,11 +1,12 @@
-// Package dump takes filters apart for SCANDUMP and puts them together for
-// LOADCHUNK. A filter that came from RedisBloom leaves in RedisBloom's format,
-// where a chunk is bare bytes and its iterator says where they end. Any other
-// uses winnow's own, which knows only that a value is a header and tables:
+// Package dump takes values apart for SCANDUMP and DUMP, and puts them together for
+// LOADCHUNK and RESTORE. Through BF.SCANDUMP and CF.SCANDUMP, a filter that came from RedisBloom
+// leaves in RedisBloom's format, where a chunk is bare bytes and its iterator says where
+// they end. All else uses winnow's own, which knows only that a value is a header and tables:
 //
 //	chunk   | "WINNOWDP" | version 1 | kind 1 | dump id 16 | content | xxHash64 of all before it 8 |
 //	header  | type id 1 | bytes in the body 8 | the value's header |      the content of kind 0
 //	piece   | from 8 | to 8 | run | run | …                               the content of kind 1
+//	payload | length | header | one piece, of the whole body |            the content of kind 2
 //	run     | zeros | length | that many bytes |                          two varints, then bytes
 //
 // The body is each table followed by its Tally, end to end, and a piece gives
@@ -31,13 +32,15 @@ const (
 
 	kindHeader = 0
 	kindPiece  = 1
+	kindWhole  = 2
 )
 
 // Refusals of a chunk.
 var (
 	ErrNoHeader = errors.New("a dump must start with its header")
 	ErrDamaged  = errors.New("the chunk is damaged: its checksum does not match")
-	errMisfit   = errors.New("the chunk does not fit the filter's header")
+	ErrNotOwn   = errors.New("the chunk is none of SCANDUMP's: one from BF.SCANDUMP or CF.SCANDUMP may need BF.LOADCHUNK or CF.LOADCHUNK")
+	errMisfit   = errors.New("the chunk does not fit the dump's header")
 )
 
 // An id is all zeros for a dump in RedisBloom's format.
@@ -68,7 +71,7 @@ func parseChunk(data []byte) (c chunk, err error) {
 	c.kind = r.Byte()
 	copy(c.id[:], r.Take(len(c.id)))
 	c.content = r.Take(r.Len())
-	r.Require(c.kind <= kindPiece && c.id != id{})
+	r.Require(c.kind <= kindWhole && c.id != id{})
 	return c, r.Err()
 }
 

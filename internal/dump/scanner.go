@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 
 	"winnow/internal/filter/redisbloom"
+	"winnow/internal/slab"
 	"winnow/internal/value"
 	"winnow/internal/wire"
 )
@@ -21,8 +22,8 @@ const (
 	ownFlag      = 1 << (positionBits + numberBits)
 )
 
-// maxHeader is the longest argument that a server takes, less the chunk around the header.
-const maxHeader = 64<<20 - 64
+// maxHeader is the longest argument that a server takes.
+const maxHeader = 64 << 20
 
 var (
 	errUnknown = errors.New("no dump of this key is at that iterator (an idle one expires): start again from 0")
@@ -31,7 +32,7 @@ var (
 
 func isOwnIterator(iterator int64) bool { return iterator/ownFlag == 1 }
 
-// A Key names a filter.
+// A Key names a value.
 type Key struct {
 	DB   int
 	Name string
@@ -40,11 +41,14 @@ type Key struct {
 // A Step is one SCANDUMP.
 type Step struct {
 	Key      Key
-	Filter   value.Value // what the key holds; the caller has its read lock
+	Value    value.Value // what the key holds, or nil after the first step; the caller has its read lock
 	Iterator int64
 	Client   uint64
-	Now      int64        // Unix milliseconds
-	Watch    func() Watch // starts to watch the key
+	Now      int64 // Unix milliseconds
+	// A dump of any value has a Budget, for what it must keep. It is always in winnow's own format.
+	Budget *slab.Budget
+	// A dump of one family's filter has Watch instead, which starts to watch the key.
+	Watch func() Watch
 }
 
 // Scan returns the next iterator and its chunk, or 0 after the last. The chunk
@@ -63,34 +67,45 @@ func (sc *Scanner) Scan(step Step) (next int64, data []byte, err error) {
 		sc.finish(s)
 		return 0, nil, nil
 	}
-	b, err := src.bodyFrom(from, step.Filter)
+	b, err := src.bodyFrom(from, step.Value)
 	if err != nil {
 		sc.abandon(s)
 		return 0, nil, err
 	}
 	to, data := s.read(b, from)
+	if b.frozen != nil && b.frozen.lost {
+		sc.abandon(s)
+		return 0, nil, errLost
+	}
 	next = s.iterator(to)
 	sc.advance(s, step.Iterator, next)
 	return next, data, nil
 }
 
 func (sc *Scanner) first(step Step) (next int64, data []byte, err error) {
-	l := layoutOf(step.Filter)
-	header := step.Filter.AppendHeader(nil)
-	if len(header) > maxHeader {
-		return 0, nil, fmt.Errorf("the filter's header has %d bytes, and LOADCHUNK takes %d", len(header), maxHeader)
-	}
-	s := &session{key: step.Key, client: step.Client, size: l.size()}
-	if _, imported := step.Filter.(redisbloom.Filter); !imported {
+	s := &session{key: step.Key, client: step.Client}
+	var l layout
+	var header []byte
+	if imported, ok := step.Value.(redisbloom.Filter); ok && step.Budget == nil {
+		l = redisLayout(imported)
+		header = imported.AppendHeader(nil)
+	} else {
+		l = ownLayout(step.Value)
 		s.id = newID()
 		s.tag = ownFlag | rand.Int64N(1<<numberBits)<<positionBits
-		own := wire.AppendWord(append(startChunk(kindHeader, s.id), step.Filter.Type().ID), uint64(s.size))
-		header = endChunk(append(own, header...))
+		header = endChunk(appendOwnHeader(startChunk(kindHeader, s.id), step.Value, l.size()))
 	}
-	if s.size == tallySize || sc.mayCopy(s.size) {
-		s.source, err = copySource(step.Filter, l)
-	} else {
-		s.source = liveSource(step.Filter, l, step.Watch)
+	if len(header) > maxHeader {
+		return 0, nil, fmt.Errorf("the value's header has %d bytes, and LOADCHUNK takes %d", len(header), maxHeader)
+	}
+	s.size = l.size()
+	switch {
+	case s.size == tallySize || sc.mayCopy(s.size):
+		s.source, err = copySource(step.Value, l)
+	case step.Budget != nil:
+		s.source = frozenSource(step.Value, l, step.Budget)
+	default:
+		s.source = liveSource(step.Value, l, step.Watch)
 	}
 	if err != nil {
 		return 0, nil, err
@@ -98,6 +113,10 @@ func (sc *Scanner) first(step Step) (next int64, data []byte, err error) {
 	s.next = s.iterator(0)
 	sc.open(s, step.Now)
 	return s.iterator(0), header, nil
+}
+
+func appendOwnHeader(dst []byte, v value.Value, bodySize int64) []byte {
+	return v.AppendHeader(wire.AppendWord(append(dst, v.Type().ID), uint64(bodySize)))
 }
 
 func (s *session) own() bool { return s.tag != 0 }

@@ -27,7 +27,7 @@ type dumper struct {
 }
 
 func newDumper(sc *Scanner, v value.Value) *dumper {
-	d := &dumper{Step: Step{Key: Key{Name: "key"}, Filter: v}, scanner: sc}
+	d := &dumper{Step: Step{Key: Key{Name: "key"}, Value: v}, scanner: sc}
 	d.Watch = func() Watch { return &d.watch }
 	return d
 }
@@ -65,7 +65,7 @@ func requireFailure(t *testing.T, d *dumper, want error) {
 
 func requireState(t *testing.T, d *dumper, want []byte) {
 	t.Helper()
-	if !bytes.Equal(state(load(t, d.Filter, must(d.rest()))), want) {
+	if !bytes.Equal(state(load(t, d.Value, must(d.rest()))), want) {
 		t.Fatal("the dump is not the filter as it was at the first step")
 	}
 }
@@ -94,7 +94,7 @@ func TestALargeBloomFilterMayGrowDuringItsDump(t *testing.T) {
 
 func TestALargeFilterThatCannotBeFollowedEndsItsDump(t *testing.T) {
 	d := started(new(Scanner), kinds["bloom"](large), 1)
-	d.Filter = kinds["bloom"](large)
+	d.Value = kinds["bloom"](large)
 	requireFailure(t, d, errGone)
 	for _, name := range []string{"cuckoo", "counting-bloom", "imported"} {
 		d := started(new(Scanner), kinds[name](large), 1)

@@ -14,7 +14,9 @@ const (
 	maxSessions = 4096
 	// maxHeld bounds their bytes, copies aside: a key's name can be huge.
 	maxHeld = 160 << 20
-	idleMs  = 10 * 60 * 1000
+	// frozenBytes is about what a slab.Frozen takes before any write.
+	frozenBytes = 256
+	idleMs      = 10 * 60 * 1000
 	// A filter of up to maxCopy bytes is copied, while all copies fit in maxCopies.
 	maxCopy, maxCopies = 256 << 10, 64 << 20
 )
@@ -27,8 +29,8 @@ const (
 // connection.
 //
 //  1. The first step encodes the header and chooses a source: a copy of a small
-//     filter, or else the live tables. Unless the filter is value.Monotone or
-//     value.Blocked, it also starts a Watch on the key. Then open registers the session.
+//     value, or else its frozen or live tables. For live ones, unless the value is value.Monotone
+//     or value.Blocked, it also starts a Watch on the key. Then open registers the session.
 //  2. A later step calls resume, which finds the session and returns its source
 //     by value. The step reads its piece from that source without holding mu,
 //     and then calls advance.
@@ -120,7 +122,7 @@ func (sc *Scanner) open(s *session, now int64) {
 	if s.source.copies != nil {
 		sc.count(s.size, 0)
 	}
-	s.held = 2*int64(len(s.key.Name)) + 32*int64(len(s.source.layout)) + 8*int64(len(s.source.blockWords))
+	s.held = 2*int64(len(s.key.Name)) + 32*int64(len(s.source.layout)) + 8*int64(len(s.source.blockWords)) + frozenBytes*int64(len(s.source.frozen))
 	sc.count(0, s.held)
 	sc.byKey[s.key] = append(sc.byKey[s.key], s)
 	s.used = now

@@ -24,9 +24,10 @@ type Watch interface {
 }
 
 // A source is where a dump reads a filter's tables. It must give every item that
-// they held at the first step, and has four ways to do so:
+// they held at the first step, and has five ways to do so:
 //
 //   - It keeps copies of the tables.
+//   - It freezes the tables, which works for any value.
 //   - It reads the live tables, if their bits only turn on, or else a whole block at a time.
 //   - It reads a live table until that changes, and from then on a copy that the filter
 //     has kept for it. It fails if the server had no room for the copy.
@@ -34,6 +35,7 @@ type Watch interface {
 type source struct {
 	layout layout
 	copies []*slab.Slab
+	frozen []*slab.Frozen
 	digest uint64                    // of the copies
 	live   []weak.Pointer[slab.Slab] // weak, so that a dump that is given up keeps no deleted filter in memory
 	kept   []*slab.Kept              // for the last tables
@@ -80,6 +82,9 @@ func (s source) release() {
 	if s.watch != nil {
 		s.watch.Stop()
 	}
+	for _, f := range s.frozen {
+		f.Release()
+	}
 	for _, kept := range s.kept {
 		kept.Release()
 	}
@@ -98,8 +103,19 @@ func (s source) changed() bool { return s.watch != nil && s.watch.Changed() }
 
 // interchangeable reports whether either source may serve the other's dump.
 func (s source) interchangeable(other source) bool {
-	return slices.Equal(s.layout, other.layout) && s.digest == other.digest &&
+	return slices.Equal(s.layout, other.layout) && s.digest == other.digest && slices.Equal(s.frozen, other.frozen) &&
 		slices.Equal(s.live, other.live) && slices.Equal(s.kept, other.kept) && s.changed() == other.changed()
+}
+
+// tableSet returns the tables of v, which may be nil.
+func tableSet(v value.Value) map[*slab.Slab]bool {
+	set := map[*slab.Slab]bool{}
+	if v != nil {
+		for _, t := range value.Tables(v) {
+			set[t] = true
+		}
+	}
+	return set
 }
 
 // bodyFrom returns a body that can be read from a position on, given the value that the key holds now.
@@ -107,13 +123,13 @@ func (s source) bodyFrom(position int64, now value.Value) (body, error) {
 	if s.copies != nil {
 		return body{layout: s.layout, tables: s.copies}, nil
 	}
+	if s.frozen != nil {
+		return s.frozenBodyFrom(position, now)
+	}
 	if s.changed() {
 		return body{}, errChanged
 	}
-	current := map[*slab.Slab]bool{}
-	for _, t := range value.Tables(now) {
-		current[t] = true
-	}
+	current := tableSet(now)
 	b := body{layout: s.layout, tables: make([]*slab.Slab, len(s.live)), blockWords: s.blockWords}
 	for i := s.layout.table(position); i < len(s.live); i++ {
 		old, changed := s.keptCopy(i)

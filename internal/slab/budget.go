@@ -22,6 +22,7 @@ type Budget struct {
 	gaps        atomic.Int64 // as last measured
 	unmeasured  atomic.Int64 // the bytes asked for since then
 	backlog     atomic.Pointer[Backlog]
+	frozen      frozenSet
 }
 
 const (

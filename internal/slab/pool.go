@@ -56,7 +56,7 @@ func (p *Pool) Room(size int64) error {
 	return err
 }
 
-func (p *Pool) reclaim() bool { return p.Reclaim != nil && p.Reclaim() }
+func (p *Pool) reclaim() bool { return p.Reclaim != nil && p.Reclaim() || p.Budget.frozen.reclaim() }
 
 // New returns a slab of that many words.
 func (p *Pool) New(words int) (*Slab, error) {
@@ -159,9 +159,10 @@ func (p *Pool) charge(size int64) error {
 	}
 }
 
-// Free gives a slab back. It must not be used again, except by a View.
+// Free gives a slab back. It must not be used again, except by a View or a Frozen.
 func (p *Pool) Free(s *Slab) {
 	p.Budget.Adjust(-s.Size())
+	p.Budget.frozen.noteFreed(s)
 	if backlog := p.Budget.backlog.Load(); backlog != nil {
 		backlog.noteFreed(s)
 	}

@@ -16,7 +16,7 @@ type Slab struct {
 	// items here, so that the two agree.
 	Tally uint64
 
-	undo   *undo   // set while a frozen View reads the slab; or else untouched, or nil
+	undo   *undo   // the newest, while a frozen View or a Frozen reads the slab; or else untouched, or nil
 	region *region // set when the words are mapped
 }
 
@@ -34,11 +34,25 @@ func (s *Slab) beforeWrite(from, to int) {
 		s.region.beforeFirstWrite()
 		return
 	}
-	s.undo.save(s.words, from, to)
+	for u := s.undo; u != nil; u = u.older {
+		if u.frozen == nil {
+			u.save(s.words, from, to)
+			continue
+		}
+		stillRead := u.frozen.save(from, to)
+		if !stillRead {
+			s.unlink(u)
+		}
+	}
 }
 
+// sharedWords is the size up to which IsZero needs only the owner's read lock, under which undo may change.
+const sharedWords = 2 << 10
+
 // IsZero reports whether every word is zero.
-func (s *Slab) IsZero() bool { return s.undo == untouched || AllZero(s.Bytes()) }
+func (s *Slab) IsZero() bool {
+	return len(s.words) > sharedWords && s.undo == untouched || AllZero(s.Bytes())
+}
 
 // AllZero reports whether every byte of b is zero.
 func AllZero(b []byte) bool { return len(b) == 0 || b[0] == 0 && bytes.Equal(b[1:], b[:len(b)-1]) }

@@ -28,6 +28,7 @@ type View struct {
 	mu   sync.Mutex
 	slab *Slab // nil once the view is closed
 	next int   // the first chunk not yet read
+	undo *undo // set while it is frozen
 
 	// These are set if the view belongs to a Backlog.
 	backlog *Backlog
@@ -46,9 +47,13 @@ func (s *Slab) View() *View {
 func (v *View) Freeze() {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if s := v.slab; s != nil && !s.Watched() {
-		s.undo = &undo{view: v, tally: s.Tally}
+	if v.slab == nil || v.undo != nil {
+		return
 	}
+	v.undo = &undo{holder: v, tally: v.slab.Tally, unread: v.next}
+	undoLinks.Lock()
+	defer undoLinks.Unlock()
+	v.slab.link(v.undo)
 }
 
 // Next copies the next chunk into buf, which must hold ChunkWords, and returns
@@ -60,9 +65,11 @@ func (v *View) Next(buf []uint64) []uint64 {
 		return nil
 	}
 	n := copy(buf, chunkOf(v.slab.words, v.next))
-	if u := v.slab.undo; u != nil && v.next < len(u.chunks) {
-		u.chunks[v.next].restore(buf[:n])
-		u.forget(&u.chunks[v.next])
+	if u := v.undo; u != nil {
+		if v.next < len(u.chunks) {
+			u.chunks[v.next].restore(buf[:n])
+		}
+		u.pass(v.next + 1)
 	}
 	v.next++
 	return buf[:n]
@@ -77,12 +84,13 @@ func (v *View) Close() (tally uint64) {
 		return 0
 	}
 	tally = s.Tally
-	if s.Watched() {
-		tally = s.undo.tally
-		for i := range s.undo.chunks {
-			s.undo.forget(&s.undo.chunks[i])
-		}
-		s.undo = nil
+	if u := v.undo; u != nil {
+		tally = u.tally
+		u.pass(len(u.chunks))
+		undoLinks.Lock()
+		s.unlink(u)
+		undoLinks.Unlock()
+		v.undo = nil
 	}
 	v.backlog.remove(v)
 	v.slab = nil
@@ -90,7 +98,7 @@ func (v *View) Close() (tally uint64) {
 	return tally
 }
 
-// hold counts bytes of notes or copies, and reports false if they must not be taken.
+// hold implements holder.
 func (v *View) hold(bytes int64) bool {
 	if v.backlog == nil {
 		return true
@@ -102,16 +110,60 @@ func (v *View) hold(bytes int64) bool {
 	return v.backlog.Take(bytes)
 }
 
+// give implements holder.
+func (v *View) give(bytes int64) {
+	if v.backlog != nil {
+		v.backlog.Give(bytes)
+	}
+}
+
 func chunkOf(words []uint64, chunk int) []uint64 {
 	from := min(chunk*ChunkWords, len(words))
 	return words[from:min(from+ChunkWords, len(words))]
 }
 
-// An undo keeps what writes replaced in the chunks that a frozen view has yet to read.
+// A holder is a reader that an undo serves. It answers for the memory of the notes and copies.
+type holder interface {
+	// hold counts bytes, and reports false if they must not be taken.
+	hold(bytes int64) bool
+	give(bytes int64)
+}
+
+// An undo keeps what writes replaced in the chunks that one reader has yet to read.
 type undo struct {
-	view   *View
+	holder holder
+	frozen *Frozen // the holder, unless that is a View
+	older  *undo   // the slab's next
 	tally  uint64
+	unread int        // the first chunk that the reader still needs
 	chunks []oldChunk // made at the first write
+}
+
+// undoLinks is held to change a slab's list of undos without its owner's write lock.
+var undoLinks sync.Mutex
+
+func (s *Slab) link(u *undo) {
+	if s.Watched() {
+		u.older = s.undo
+	}
+	s.undo = u
+}
+
+// unlink leaves u.older alone, so that a walk of the list can go on from u.
+func (s *Slab) unlink(u *undo) {
+	at := &s.undo
+	for *at != u {
+		at = &(*at).older
+	}
+	*at = u.older
+}
+
+// pass forgets the chunks before this one.
+func (u *undo) pass(chunk int) {
+	for i := u.unread; i < min(chunk, len(u.chunks)); i++ {
+		u.forget(&u.chunks[i])
+	}
+	u.unread = max(u.unread, chunk)
 }
 
 // An oldChunk is either notes or a whole copy.
@@ -141,7 +193,7 @@ func maxNotes(chunk []uint64) int { return len(chunk) / 2 }
 
 // oldChunkAt returns where to save a chunk's words, or nil if they need no saving.
 func (u *undo) oldChunkAt(words []uint64, chunk int) *oldChunk {
-	if chunk < u.view.next {
+	if chunk < u.unread {
 		return nil
 	}
 	if u.chunks == nil {
@@ -174,7 +226,7 @@ func (u *undo) saveInChunk(c *oldChunk, current []uint64, from, to int) {
 	for i := from; i < to; i++ {
 		at := c.count % blockNotes
 		if at == 0 {
-			if !u.view.hold(blockBytes) {
+			if !u.holder.hold(blockBytes) {
 				return
 			}
 			block := noteBlocks.Get().(*noteBlock)
@@ -188,7 +240,7 @@ func (u *undo) saveInChunk(c *oldChunk, current []uint64, from, to int) {
 }
 
 func (u *undo) copyWhole(c *oldChunk, current []uint64) {
-	if !u.view.hold(8 * int64(len(current))) {
+	if !u.holder.hold(8 * int64(len(current))) {
 		return
 	}
 	old := slices.Clone(current)
@@ -208,9 +260,7 @@ func (u *undo) forget(c *oldChunk) {
 		bytes += blockBytes
 	}
 	*c = oldChunk{}
-	if u.view.backlog != nil {
-		u.view.backlog.Give(bytes)
-	}
+	u.holder.give(bytes)
 }
 
 // restore turns a copy of the chunk as it is into the chunk as it was.
