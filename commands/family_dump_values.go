@@ -5,6 +5,7 @@ import (
 	"math"
 
 	"winnow/internal/dump"
+	"winnow/internal/rdb"
 	"winnow/internal/resp"
 	"winnow/internal/value"
 	"winnow/internal/wire"
@@ -13,11 +14,12 @@ import (
 // This file has the commands that carry a value of any type: whole, or in chunks.
 
 const (
-	errBusyKey      replyError = "BUSYKEY Target key name already exists."
-	errBadPayload   replyError = "ERR DUMP payload version or checksum are wrong"
-	errBadFormat    replyError = "ERR Bad data format"
-	errDraft        replyError = "ERR the value is not fully loaded: send the rest of its chunks, or DEL it"
-	errDumpTooLarge replyError = "ERR the value is too large for DUMP, as RESTORE takes at most 64 MiB: " +
+	errBusyKey         replyError = "BUSYKEY Target key name already exists."
+	errBadPayload      replyError = "ERR DUMP payload version or checksum are wrong"
+	errBadFormat       replyError = "ERR Bad data format"
+	errDraft           replyError = "ERR the value is not fully loaded: send the rest of its chunks, or DEL it"
+	errRestoreTooLarge replyError = "ERR the payload unpacks to more than 256 MiB: use winnow migrate, or the filter's SCANDUMP and LOADCHUNK"
+	errDumpTooLarge    replyError = "ERR the value is too large for DUMP, as RESTORE takes at most 64 MiB: " +
 		"use SCANDUMP and LOADCHUNK, or winnow export and winnow import"
 )
 
@@ -42,6 +44,9 @@ func dumpKey(c *Runner, args [][]byte) error {
 		c.out.Null()
 		return nil
 	}
+	if rdb.HasForm(v) {
+		return dumpForRedis(c, v)
+	}
 	if !c.affordScratch(dump.PayloadBytes(v, resp.MaxArgument)) {
 		return nil
 	}
@@ -51,6 +56,27 @@ func dumpKey(c *Runner, args [][]byte) error {
 	}
 	c.out.Bulk(payload)
 	return nil
+}
+
+// dumpForRedis answers with a payload that Redis takes too.
+func dumpForRedis(c *Runner, v value.Value) error {
+	if value.Size(v) > maxUnpacked {
+		return errDumpTooLarge
+	}
+	size, err := rdb.PayloadSize(v)
+	switch {
+	case err != nil:
+		return err
+	case size > resp.MaxArgument:
+		return errDumpTooLarge
+	case !c.affordScratch(int(size)):
+		return nil
+	}
+	payload, err := rdb.AppendPayload(make([]byte, 0, size), v)
+	if err == nil {
+		c.out.Bulk(payload)
+	}
+	return err
 }
 
 type restoreOptions struct{ replace, absolute bool }
@@ -142,7 +168,8 @@ func restoreKey(c *Runner, args [][]byte) error {
 // openPayload checks a payload and returns its value. If fill is not nil, it must finish the value once that has a key.
 func (c *Runner) openPayload(payload []byte) (v value.Value, fill func(*value.Edit), _ error) {
 	if !dump.IsPayload(payload) {
-		return nil, nil, errBadPayload
+		v, err := c.readRedisPayload(payload)
+		return v, nil, err
 	}
 	filling, err := c.engine.values.Open(payload, c.tx.Pool())
 	switch {
@@ -154,6 +181,29 @@ func (c *Runner) openPayload(payload []byte) (v value.Value, fill func(*value.Ed
 		return nil, nil, err
 	}
 	return filling.Draft, filling.Fill, nil
+}
+
+// maxUnpacked is the largest value that the store puts in one piece.
+const maxUnpacked = 256 << 20
+
+func (c *Runner) readRedisPayload(payload []byte) (value.Value, error) {
+	pool := c.tx.Pool()
+	v, err := rdb.ReadPayload(payload, pool)
+	if err != nil {
+		return nil, err
+	}
+	// The log takes the value unpacked, and then copies it. What the client has sent, it has paid for.
+	size := value.Size(v)
+	if size > maxUnpacked {
+		err = errRestoreTooLarge
+	} else if !c.affordScratch(2 * (int(size) - len(payload))) {
+		err = errRestoreTooLarge // nobody will see it
+	}
+	if err != nil {
+		value.Free(v, pool)
+		return nil, err
+	}
+	return v, nil
 }
 
 func scanValue(c *Runner, args [][]byte) error {

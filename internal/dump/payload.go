@@ -11,7 +11,7 @@ import (
 
 // maxPayloadValue is the largest value that Payload reads at all. It holds the key's
 // lock throughout, and only reading tells whether a value is empty enough to fit.
-const maxPayloadValue = 512 << 20
+const maxPayloadValue = 256 << 20
 
 // ErrTooLarge says that a value does not fit in one payload.
 var ErrTooLarge = errors.New("the value is too large for one payload")
