@@ -1,6 +1,23 @@
 package remote
 
-import "net"
+import (
+	"context"
+	"net"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// Alone returns the server itself, with clients that follow no redirect.
+func (s Server) Alone() Server {
+	s.routes = nil
+	return s
+}
+
+// InProcess returns a server that is reached through dial and not over a network. name stands for it in messages.
+func InProcess(name string, dial func() net.Conn) Server {
+	dialer := func(context.Context, string, string) (net.Conn, error) { return dial(), nil }
+	return Server{options: redis.Options{Addr: name, Dialer: dialer}}
+}
 
 // At returns another member of the server's group or cluster, which has the same password and TLS settings.
 // Its clients talk to that member alone, and follow no redirect.

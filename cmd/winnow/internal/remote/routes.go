@@ -38,7 +38,13 @@ type routes struct {
 	owners    []string // the address for each slot, or nil until a map has been read
 	nodes     []string // the addresses of all members, any of which can give the map
 	read      time.Time
-	clients   map[string]*redis.Client
+	clients   map[nodeDatabase]*redis.Client
+}
+
+// Valkey's clusters have more than one database.
+type nodeDatabase struct {
+	address string
+	db      int
 }
 
 // IsCluster reports whether the server has shown itself to be part of a cluster. Connect finds that out.
@@ -69,22 +75,21 @@ func (s Server) node(address string) Server {
 	if address != "" {
 		return s.At(address)
 	}
-	s.routes = nil
-	return s
+	return s.Alone()
 }
 
 // nodeClient returns a shared client of node(address).
 func (s Server) nodeClient(address string) *redis.Client {
-	r := s.routes
+	r, at := s.routes, nodeDatabase{address, s.options.DB}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.clients == nil {
-		r.clients = map[string]*redis.Client{}
+		r.clients = map[nodeDatabase]*redis.Client{}
 	}
-	if r.clients[address] == nil {
-		r.clients[address] = s.node(address).Client()
+	if r.clients[at] == nil {
+		r.clients[at] = s.node(address).Client()
 	}
-	return r.clients[address]
+	return r.clients[at]
 }
 
 // owner returns the address to try first for a key, or "" for the URL's own.
@@ -252,6 +257,9 @@ func sleep(ctx context.Context, d time.Duration) error {
 
 // isPassing reports whether err is a refusal that a failover or a move brings, and ends.
 func isPassing(err error) bool {
+	for errors.Unwrap(err) != nil {
+		err = errors.Unwrap(err)
+	}
 	code, rest, _ := strings.Cut(err.Error(), " ")
 	return code == "TRYAGAIN" || code == "LOADING" || code == "CLUSTERDOWN" && !strings.Contains(rest, "not served")
 }
