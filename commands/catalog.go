@@ -19,6 +19,7 @@ func families() []family {
 		topkFamily(),
 		hllFamily(),
 		tdigestFamily(),
+		sampleFamily(),
 		keysFamily(),
 		connectionFamily(),
 		transactionFamily(),

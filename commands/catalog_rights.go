@@ -16,14 +16,16 @@ var categoryOfGroup = map[string]string{
 	"scripting": "scripting", "pubsub": "pubsub",
 }
 
-// categoryOfPrefix is the same for RedisBloom's commands.
-var categoryOfPrefix = map[string]string{"bf": "bloom", "cf": "cuckoo", "cms": "cms", "topk": "topk", "tdigest": "tdigest"}
+// categoryOfPrefix is the same for RedisBloom's commands, and those named like them.
+var categoryOfPrefix = map[string]string{
+	"bf": "bloom", "cf": "cuckoo", "cms": "cms", "topk": "topk", "tdigest": "tdigest", "sample": "sample",
+}
 
 // fastCommands are in @fast. Redis has all its others in @slow, and RedisBloom has its others in neither.
 var fastCommands = strings.Fields(`
 	bf.card bf.info bf.reserve cf.info cf.reserve cms.info cms.initbydim cms.initbyprob topk.info topk.reserve
 	tdigest.byrank tdigest.byrevrank tdigest.cdf tdigest.create tdigest.info tdigest.max tdigest.min tdigest.quantile
-	tdigest.rank tdigest.reset tdigest.revrank pfadd strlen
+	tdigest.rank tdigest.reset tdigest.revrank sample.info sample.reserve pfadd strlen
 	dbsize exists expire expireat expiretime move persist pexpire pexpireat pexpiretime pttl renamenx swapdb touch ttl type unlink
 	auth echo hello ping quit readonly readwrite reset select discard multi unwatch watch lastsave publish role time`)
 
@@ -95,6 +97,7 @@ var unusualKeyUses = map[string]keyUses{
 	"pfadd":    {first: usedAs("RW", "insert")},
 	"pfmerge":  {usedAs("RW", "access", "insert"), keyRead},
 	"bf.merge": {keyWritten, keyRead}, "cms.merge": {keyWritten, keyRead}, "tdigest.merge": {keyWritten, keyRead},
+	"sample.merge": {keyWritten, keyRead},
 }
 
 // keyUses asks for every right where a command that may write has several keys and is not listed.

@@ -88,29 +88,12 @@ func pfMerge(c *Runner, args [][]byte) error {
 		return err
 	}
 	if dest == nil {
-		err = pfMergeIntoNew(c, args[1], entries, hll.UnionSize(sketches))
+		err = mergeIntoNewSketch(c, args[1], new(hll.Sketch), entries, hll.UnionSize(sketches))
 	} else {
 		err = c.tx.Merge(dest, nil, entries)
 	}
 	if err == nil {
 		c.out.OK()
-	}
-	return err
-}
-
-// pfMergeIntoNew asks for room first, so that a refusal makes no key.
-func pfMergeIntoNew(c *Runner, key []byte, sources []*store.Entry, size int64) error {
-	const entrySize = 128 // more than the keyspace charges for a key, apart from its name
-	if err := c.tx.Pool().Room(size + entrySize + int64(len(key))); err != nil {
-		return err
-	}
-	dest, err := c.put(key, new(hll.Sketch), 0)
-	if err != nil {
-		return err
-	}
-	err = c.tx.Merge(dest, nil, sources)
-	if err != nil {
-		c.tx.Delete(dest) // another client took the room meanwhile
 	}
 	return err
 }

@@ -51,7 +51,7 @@ func NewCatalog(commands []Command) *Catalog {
 var Categories = []string{
 	"keyspace", "read", "write", "set", "sortedset", "list", "hash", "string", "array", "bitmap", "hyperloglog", "geo", "stream",
 	"pubsub", "admin", "fast", "slow", "blocking", "dangerous", "connection", "transaction", "scripting",
-	"bloom", "cuckoo", "cms", "topk", "tdigest",
+	"bloom", "cuckoo", "cms", "topk", "tdigest", "sample",
 }
 
 // knows reports whether a rule may use a name, though that may cover no command here.
