@@ -12,7 +12,8 @@
 
 ### Listening
 
-# Addresses to listen on, separated by spaces or commas. 0.0.0.0 is every interface. [restart]
+# Addresses to listen on, separated by spaces or commas. 0.0.0.0 or * is every IPv4 interface, and :: or ::* every
+# IPv6 one. An address with a - before it is skipped if the machine lacks it. [restart]
 bind: 127.0.0.1
 
 # The TCP port. 0 turns plain TCP off, to serve only TLS or a Unix socket. [restart]
@@ -51,6 +52,12 @@ tls-key-file: ""
 # If set, every TLS client must show a certificate signed by an authority in this PEM file. [restart]
 tls-ca-cert-file: ""
 
+# With optional, tls-ca-cert-file lets in clients that show no certificate. With no, none is asked for. [restart]
+tls-auth-clients: yes
+
+# The versions of TLS to accept. TLSv1.3 alone refuses 1.2; 1.3 is always accepted, and older ones never. [restart]
+tls-protocols: TLSv1.2 TLSv1.3
+
 ### Limits
 
 # The memory for all keys and values. A command that would pass it gets an OOM error: nothing is ever evicted.
@@ -76,6 +83,7 @@ script-time-limit: 5s
 dir: ./data
 
 # Save a snapshot this often, if anything changed. With 0, only SAVE, BGSAVE, a grown log and shutdown save one.
+# It also takes the pairs of Redis's save: "3600 1 60 1000" saves after an hour, or after a minute with 1,000 changes.
 snapshot-interval: 5m
 
 # Log every write before it is acknowledged. With no, a crash loses what came after the last snapshot.

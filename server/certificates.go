@@ -51,6 +51,12 @@ func readTLSFiles(cfg *config.Config, last tlsFiles) (f tlsFiles, err error) {
 	return f, err
 }
 
+var clientAuthTypes = map[config.ClientAuth]tls.ClientAuthType{
+	config.ClientAuthRequired: tls.RequireAndVerifyClientCert,
+	config.ClientAuthOptional: tls.VerifyClientCertIfGiven,
+	config.ClientAuthNone:     tls.NoClientCert,
+}
+
 // loadCertificates reads the TLS files. It returns last itself, which may be nil, if they have not changed.
 func loadCertificates(cfg *config.Config, last *certificates) (*certificates, error) {
 	var lastFiles tlsFiles
@@ -66,8 +72,11 @@ func loadCertificates(cfg *config.Config, last *certificates) (*certificates, er
 		return last, fmt.Errorf("tls-cert-file and tls-key-file: %w", err)
 	}
 	tlsConfig := &tls.Config{Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12}
+	if cfg.TLS13Only {
+		tlsConfig.MinVersion = tls.VersionTLS13
+	}
 	if cfg.TLSCACertFile != "" {
-		tlsConfig.ClientAuth = tls.RequireAndVerifyClientCert
+		tlsConfig.ClientAuth = clientAuthTypes[cfg.TLSClientAuth]
 		tlsConfig.ClientCAs = x509.NewCertPool()
 		if !tlsConfig.ClientCAs.AppendCertsFromPEM(files.authority) {
 			return last, fmt.Errorf("tls-ca-cert-file: %s holds no PEM certificate", cfg.TLSCACertFile)

@@ -3,9 +3,11 @@ package server
 import (
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"strconv"
 	"syscall"
 	"time"
@@ -24,7 +26,7 @@ func (s *Server) listen(addr string) error {
 	if addr != "" {
 		err = s.listenOn("tcp", addr, false)
 	} else if cfg.Port != 0 {
-		err = s.listenTCP(cfg.Bind, cfg.Port, false)
+		err = s.listenTCP(cfg, cfg.Port, false)
 	}
 	if err == nil && cfg.TLSPort != 0 {
 		err = s.listenTLS(cfg)
@@ -46,21 +48,42 @@ func (s *Server) listenOn(network, addr string, secure bool) error {
 	return err
 }
 
-// listenTCP names the family of each address, or Go would take 0.0.0.0 to mean IPv6 as well.
-func (s *Server) listenTCP(hosts []string, port int, secure bool) error {
-	for _, host := range hosts {
-		network := "tcp"
-		if ip, err := netip.ParseAddr(host); err == nil {
-			network = "tcp6"
-			if ip.Is4() {
-				network = "tcp4"
-			}
+// listenTCP listens on each address of bind, but for the optional ones that this machine lacks.
+func (s *Server) listenTCP(cfg *config.Config, port int, secure bool) error {
+	var skipped []error
+	for _, host := range cfg.Bind {
+		err := s.listenOn(networkOf(host), net.JoinHostPort(host, strconv.Itoa(port)), secure)
+		if err == nil {
+			continue
 		}
-		if err := s.listenOn(network, net.JoinHostPort(host, strconv.Itoa(port)), secure); err != nil {
+		if !slices.Contains(cfg.OptionalBind, host) || !isAbsentAddress(err) {
 			return err
 		}
+		s.logger.Info().Str("address", host).Msg("not listening on an optional address, which this machine lacks")
+		skipped = append(skipped, err)
+	}
+	if len(skipped) == len(cfg.Bind) {
+		return fmt.Errorf("this machine has none of the addresses of bind: %w", skipped[0])
 	}
 	return nil
+}
+
+// networkOf names the family of an address, or Go would take 0.0.0.0 to mean IPv6 as well.
+func networkOf(host string) string {
+	ip, err := netip.ParseAddr(host)
+	switch {
+	case err != nil:
+		return "tcp"
+	case ip.Is4():
+		return "tcp4"
+	}
+	return "tcp6"
+}
+
+// isAbsentAddress reports whether listening failed because the machine lacks the address, or its whole family.
+func isAbsentAddress(err error) bool {
+	causes := []error{syscall.EADDRNOTAVAIL, syscall.EAFNOSUPPORT, syscall.EPROTONOSUPPORT, syscall.ENOPROTOOPT}
+	return slices.ContainsFunc(causes, func(cause error) bool { return errors.Is(err, cause) })
 }
 
 func (s *Server) listenTLS(cfg *config.Config) error {
@@ -69,7 +92,7 @@ func (s *Server) listenTLS(cfg *config.Config) error {
 		return err
 	}
 	s.certificates.Store(certs)
-	return s.listenTCP(cfg.Bind, cfg.TLSPort, true)
+	return s.listenTCP(cfg, cfg.TLSPort, true)
 }
 
 // removeStaleSocket removes what a killed server left, and nothing that is in use or is not a socket.

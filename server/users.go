@@ -30,6 +30,9 @@ func (s *Server) readUsers() (*acl.Users, error) {
 // loadUsers comes before the server listens, so that no client ever meets it without its users.
 func (s *Server) loadUsers() error {
 	users, err := s.readUsers()
+	if lines := s.config.Load().UserLines; lines != "" {
+		users, err = s.users.ReadDirectives(lines)
+	}
 	if users == nil {
 		return err
 	}
@@ -57,14 +60,14 @@ func (s *Server) reloadUsers(users *acl.Users) error {
 	return nil
 }
 
-// warnOfDefaultUser tells of the two ways in which an aclfile can leave the server more open than it seems.
+// warnOfDefaultUser tells of the two ways in which an aclfile or user directives can leave the server more open than it seems.
 func (s *Server) warnOfDefaultUser() {
 	cfg, users := s.config.Load(), s.users.Current()
 	switch {
-	case cfg.ACLFile == "":
+	case cfg.ACLFile == "" && cfg.UserLines == "":
 	case cfg.Password != "" && users.OverrideRequirePass():
 		s.logger.Warn().Msg("requirepass has no effect, since the default user has passwords of its own")
 	case users.AreOpen(cfg.Password) && len(users.Names()) > 1:
-		s.logger.Warn().Msg("the default user needs no password: to close it, put 'user default off' in aclfile")
+		s.logger.Warn().Msg("the default user needs no password: to close it, put 'user default off' in aclfile, or beside the other user directives")
 	}
 }

@@ -197,7 +197,7 @@ func (p *Planner) due(now time.Time) bool {
 	case log.Enabled && p.measureRoom(log).shouldFold():
 		return true
 	}
-	return cfg.SnapshotInterval > 0 && st.Changed() && now.Sub(st.LastSave) >= cfg.SnapshotInterval
+	return st.Changed() && cfg.SnapshotDue(now.Sub(st.LastSave), st.Unsaved)
 }
 
 // retryDelay is short while some data is in no file. Otherwise the log has it all, and each try starts a file.

@@ -34,18 +34,22 @@ func (f Fsync) String() string { return fsyncNames[f] }
 // A Config is a whole, valid set of settings. It never changes once made.
 type Config struct {
 	Bind           []string
-	Port           int // 0 means no plain TCP
+	OptionalBind   []string // those of Bind that the machine need not have
+	Port           int      // 0 means no plain TCP
 	UnixSocket     string
 	UnixSocketPerm fs.FileMode // 0 leaves the permissions to the umask
 	Dir            string
 
 	Password      string // from requirepass or requirepass-file
 	ACLFile       string
+	UserLines     string // Redis's user directives, as the text of an aclfile
 	ProtectedMode bool
 	TLSPort       int
 	TLSCertFile   string
 	TLSKeyFile    string
 	TLSCACertFile string
+	TLSClientAuth ClientAuth
+	TLS13Only     bool
 
 	MaxMemory        int64 // bytes; 0 means no limit
 	MaxMemoryClients int64 // bytes; 0 means no limit
@@ -53,7 +57,7 @@ type Config struct {
 	Timeout          time.Duration // 0 means none
 	ScriptTimeLimit  time.Duration
 
-	SnapshotInterval time.Duration // 0 means never
+	SnapshotInterval time.Duration // after which any change is saved; 0 means never. See SnapshotDue.
 	AppendOnly       bool
 	AppendFsync      Fsync
 	LogFoldSize      int64
@@ -88,6 +92,7 @@ type Config struct {
 	Templates  []Template // longest prefix first
 
 	passwordFile   string
+	savePoints     []savePoint
 	levelName      string // kept for CONFIG GET, since debug and verbose share a LogLevel
 	clientsPercent int64  // the share of MaxMemory, if maxmemory-clients was given as a percentage
 }
@@ -96,11 +101,11 @@ type Config struct {
 // It reads no environment variable, and no file but requirepass-file.
 func Parse(settings map[string]string) (*Config, error) {
 	for _, name := range slices.Sorted(maps.Keys(settings)) {
-		if find(name) == nil {
+		if find(name) == nil && name != usersName {
 			return nil, unknownSetting(name)
 		}
 	}
-	c := new(Config)
+	c := &Config{UserLines: settings[usersName]}
 	for i := range allSettings {
 		s := &allSettings[i]
 		text, given := settings[s.name]
@@ -133,6 +138,8 @@ func (c *Config) crossCheck() error {
 		return fmt.Errorf("port and tls-port are both %d: set port to 0 to serve TLS alone", c.Port)
 	case c.TLSPort == 0 && c.TLSCertFile+c.TLSKeyFile+c.TLSCACertFile != "":
 		return errors.New("a TLS file is set but tls-port is not, so nothing would be encrypted")
+	case c.UserLines != "" && c.ACLFile != "":
+		return errors.New("there are both user directives and an aclfile: keep the users in one place")
 	case c.UnixSocketPerm != 0 && strings.HasPrefix(c.UnixSocket, "@"):
 		return errors.New("unixsocketperm is set, but a unixsocket that starts with @ is no file and has no permissions")
 	case c.CFInitialSize < 2*uint64(c.CFBucketSize):

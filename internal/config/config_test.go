@@ -158,8 +158,9 @@ func TestWithRefusesInRedisWords(t *testing.T) {
 		{"loglevel", "x"}:                 "argument(s) must be one of the following: debug, verbose, notice, warning, nothing",
 		{"slowlog-log-slower-than", "-2"}: "argument must be between -1 and 9223372036854775807 inclusive",
 		{"dir", "/tmp"}:                   "can't set protected config",
+		{"save", "1"}:                     "Invalid save parameters",
 	}
-	for _, name := range strings.Fields("databases save bind port unixsocket tls-port tls-cert-file tls-key-file " +
+	for _, name := range strings.Fields("databases bind port unixsocket tls-port tls-cert-file tls-key-file " +
 		"tls-ca-cert-file requirepass-file logformat metrics-addr templates") {
 		refusals[Pair{name, "1"}] = "can't set immutable config"
 	}

@@ -6,7 +6,6 @@ import (
 	"io/fs"
 	"math"
 	"net"
-	"net/netip"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -233,33 +232,6 @@ var socketPermField = plain(func(c *Config) *fs.FileMode { return &c.UnixSocketP
 		return fs.FileMode(mode), nil
 	},
 	func(mode fs.FileMode) string { return strconv.FormatUint(uint64(mode), 8) }, "700 or 770")
-
-var bindField = plain(func(c *Config) *[]string { return &c.Bind }, parseBind,
-	func(hosts []string) string { return strings.Join(hosts, " ") }, "127.0.0.1, 0.0.0.0 or '127.0.0.1 ::1'")
-
-var (
-	hostName  = regexp.MustCompile(`^\w[\w.-]*$`)
-	wildcards = map[string]string{"*": "0.0.0.0", "::*": "::"} // as Redis writes them
-)
-
-func parseBind(text string) ([]string, error) {
-	var hosts []string
-	for _, host := range strings.Fields(strings.ReplaceAll(text, ",", " ")) {
-		if all, ok := wildcards[host]; ok {
-			host = all
-		}
-		if _, err := netip.ParseAddr(host); err != nil && !hostName.MatchString(host) {
-			return nil, errors.New("argument must be addresses or host names, without ports")
-		}
-		if !slices.Contains(hosts, host) {
-			hosts = append(hosts, host)
-		}
-	}
-	if len(hosts) == 0 {
-		return nil, errors.New("argument must name an address")
-	}
-	return hosts, nil
-}
 
 var metricsField = plain(func(c *Config) *string { return &c.MetricsAddr },
 	func(text string) (string, error) {

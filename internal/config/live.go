@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 )
 
 // A Pair is a setting's name and its value as text.
@@ -24,12 +23,8 @@ func (c *Config) All() []Pair {
 
 // readOnly returns the settings of Redis that winnow does not have, but that tools ask about.
 func (c *Config) readOnly() []Pair {
-	save := ""
-	if c.SnapshotInterval > 0 {
-		save = showSeconds(max(c.SnapshotInterval.Round(time.Second), time.Second)) + " 1"
-	}
 	return []Pair{
-		{"save", save},
+		{"save", c.showSave()},
 		{"databases", "16"},
 		{"maxmemory-policy", "noeviction"},
 		{"cluster-enabled", "no"},
@@ -65,11 +60,10 @@ func (c *Config) set(name, text string) error {
 	switch s := find(name); {
 	case name == "dir":
 		return errors.New("can't set protected config")
-	case name == "save" && text == "":
-		c.SnapshotInterval = 0
-		return nil
 	case slices.Contains(c.readOnly(), Pair{name, strings.ToLower(text)}):
 		return nil
+	case name == "save":
+		return c.setSave(text)
 	case s == nil || !s.live:
 		return errors.New("can't set immutable config")
 	default:

@@ -72,5 +72,8 @@ func (c *Config) Reloaded(before, after *Config) (*Config, []Change, error) {
 		}
 		changes = append(changes, change)
 	}
+	if after.UserLines != before.UserLines {
+		changes = append(changes, Change{Name: usersName, NeedsRestart: true})
+	}
 	return &next, changes, errors.Join(err, next.crossCheck())
 }

@@ -37,6 +37,8 @@ const (
 	passwordFileName = "requirepass-file"
 	templatesName    = "templates"
 	appendOnlyName   = "appendonly"
+	// usersName is a key that only a start line of Redis's gives. It has no flag, and CONFIG GET does not show it.
+	usersName = "user"
 )
 
 var allSettings = []setting{
@@ -64,6 +66,8 @@ var allSettings = []setting{
 		verbatim(func(c *Config) *string { return &c.TLSKeyFile })},
 	{"tls-ca-cert-file", "", fixed, "require client certificates signed by the authority in this PEM `file`",
 		verbatim(func(c *Config) *string { return &c.TLSCACertFile })},
+	{"tls-auth-clients", "yes", fixed, "whether tls-ca-cert-file makes clients show a certificate: `yes|optional|no`", clientAuthField},
+	{"tls-protocols", bothProtocols, fixed, "`versions` of TLS; TLSv1.3 alone refuses 1.2", protocolsField},
 
 	{"maxmemory", "auto", live, "`size` of all values together; auto is up to 75% of the memory, 0 no limit", maxMemoryField},
 	{"maxmemory-clients", "auto", live, "`size` of all clients' buffers together; auto is an eighth of the memory, up to 1gb; 0 no limit", clientsMemoryField},
@@ -73,8 +77,7 @@ var allSettings = []setting{
 		duration(func(c *Config) *time.Duration { return &c.Timeout })},
 	{"script-time-limit", "5s", live, "stop a script that has run for this `duration`", scriptTimeField},
 
-	{"snapshot-interval", "5m", live, "`duration` between snapshots, if anything changed; 0 for never",
-		duration(func(c *Config) *time.Duration { return &c.SnapshotInterval })},
+	{"snapshot-interval", "5m", live, "`duration` between snapshots, if anything changed; 0 for never", snapshotField},
 	{appendOnlyName, "yes", live, "keep a write log: `yes|no`",
 		boolean(func(c *Config) *bool { return &c.AppendOnly })},
 	{"appendfsync", "everysec", live, "`when` to sync the write log: everysec, always or no", fsyncField},
