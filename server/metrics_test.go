@@ -37,7 +37,7 @@ func (m *monitored) loadLayered(key string) {
 		m.t.Fatal(err)
 	}
 	var scanner dump.Scanner
-	for step := (dump.Step{Filter: f}); ; {
+	for step := (dump.Step{Value: f}); ; {
 		next, chunk, err := scanner.Scan(step)
 		if err != nil {
 			m.t.Fatal(err)
