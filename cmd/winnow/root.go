@@ -41,6 +41,8 @@ func newRootCommand() *cobra.Command {
 		newDedupCommand(),
 		newPackCommand(),
 		newQueryCommand(),
+		newExportCommand(),
+		newImportCommand(),
 		newBenchCommand(),
 		newMigrateCommand(),
 		newGroupCommand(),

@@ -39,6 +39,7 @@ const (
 var (
 	ErrNoHeader = errors.New("a dump must start with its header")
 	ErrDamaged  = errors.New("the chunk is damaged: its checksum does not match")
+	ErrVersion  = errors.New("the dump is from a later winnow")
 	ErrNotOwn   = errors.New("the chunk is none of SCANDUMP's: one from BF.SCANDUMP or CF.SCANDUMP may need BF.LOADCHUNK or CF.LOADCHUNK")
 	errMisfit   = errors.New("the chunk does not fit the dump's header")
 )
@@ -66,7 +67,7 @@ func parseChunk(data []byte) (c chunk, err error) {
 	}
 	r = wire.NewReader(covered[len(magic):])
 	if v := r.Byte(); v != version {
-		return c, fmt.Errorf("the dump has format version %d, and this release reads version %d", v, version)
+		return c, fmt.Errorf("%w: it has format version %d, and this release reads version %d", ErrVersion, v, version)
 	}
 	c.kind = r.Byte()
 	copy(c.id[:], r.Take(len(c.id)))

@@ -41,6 +41,7 @@ var keyCommands = map[string]bool{
 	"type": true, "exists": true, "dump": true, "ttl": true, "pttl": true, "pexpiretime": true, "getrange": true,
 	"del": false, "unlink": false, "restore": false, "rename": false, "renamenx": false, "copy": false,
 	"persist": false, "expire": false, "pexpire": false, "pexpireat": false, "pfadd": false, "pfcount": true,
+	"scandump": true, "loadchunk": false,
 }
 
 // readingVerbs end the names of the commands of filters and sketches that only read.
