@@ -81,6 +81,11 @@ var sketchScripts = map[string]string{
 		TDIGEST.MERGE d 1 d OVERRIDE COMPRESSION 60000 => OK
 		TDIGEST.BYRANK d 0 1 2 5 6 => [1 1 2 3 inf]
 		EXPIRETIME d => 4102444800`,
+	"a sample refuses all of an add that has too long an item": `
+		SAMPLE.ADD s a ` + strings.Repeat("x", 1<<20+1) + ` => ERR an item of a sample has at most 1048576 bytes
+		DBSIZE => 0
+		SAMPLE.ADD s a ` + strings.Repeat("x", 1<<20) + ` => OK
+		SAMPLE.CARD s => 2`,
 	"a digest's count never wraps": `
 		TDIGEST.CREATE d => OK
 		TDIGEST.ADD d 1 => OK` + strings.Repeat("\nTDIGEST.MERGE d 1 d => OK", 52) + `

@@ -107,6 +107,10 @@ var sketchKinds = []sketchKind{
 		[]string{"TDIGEST.QUANTILE KEY 0.1 0.5 0.99", "TDIGEST.INFO KEY"}, "TDIGEST.MERGE KEY 1 KEY COMPRESSION 500"},
 	{"large tdigest", "TDIS-TYPE", "TDIGEST.CREATE KEY COMPRESSION 30000", "TDIGEST.MERGE KEY 1 other COMPRESSION 25000", "TDIGEST.ADD KEY", " #.#",
 		[]string{"TDIGEST.QUANTILE KEY 0.1 0.5 0.99", "TDIGEST.INFO KEY"}, "TDIGEST.CREATE large"},
+	{"sample", "sample", "SAMPLE.RESERVE KEY 100", "SAMPLE.MERGE KEY other", "SAMPLE.ADD KEY", " #",
+		[]string{"SAMPLE.LIST KEY WITHCOUNT", "SAMPLE.CARD KEY MAX 1", "SAMPLE.INFO KEY"}, "SAMPLE.MERGE large KEY"},
+	{"large sample", "sample", "SAMPLE.ADD KEY first", "SAMPLE.MERGE KEY other", "SAMPLE.ADD KEY", " #:# #:#:#",
+		[]string{"SAMPLE.LIST KEY WITHCOUNT", "SAMPLE.INTERCARD KEY other"}, "SAMPLE.ADD KEY" + strings.Repeat(" #:#:#:#", 100)},
 }
 
 // A sketchRun is one kind of sketch on a server of its own.
@@ -223,6 +227,32 @@ func TestSketchesAreCopiedAndRenamed(t *testing.T) {
 		}
 		r.feed("copy", 5)
 		r.expect("copy", moved)
+	})
+}
+
+func TestSketchesAreDumpedAndRestored(t *testing.T) {
+	forEachSketch(t, func(r *sketchRun) {
+		r.fill("key")
+		rdb, ctx := r.server.Client(2), r.t.Context()
+		sketchReply(r.t, "OK", rdb.Restore(ctx, "restored", 0, rdb.Dump(ctx, "key").Val()))
+		for iterator := int64(0); ; {
+			chunk, err := rdb.Do(ctx, "SCANDUMP", "key", iterator).Slice()
+			if err != nil {
+				r.t.Fatal(err)
+			}
+			iterator = chunk[0].(int64)
+			if iterator == 0 {
+				break
+			}
+			sketchReply(r.t, "OK", rdb.Do(ctx, "LOADCHUNK", "loaded", iterator, chunk[1]))
+		}
+		for _, key := range []string{"key", "restored", "loaded"} {
+			r.feed(key, 5)
+		}
+		want := r.answers("key")
+		r.crash()
+		r.expect("restored", want)
+		r.expect("loaded", want)
 	})
 }
 
