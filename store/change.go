@@ -15,7 +15,7 @@ func (tx *Tx) Put(db int, key []byte, v value.Value, deadline int64) (*Entry, er
 	}
 	e, err := tx.put(db, key, v, deadline)
 	if err == nil {
-		tx.edit.Log = appendPut(tx.edit.Log, uint8(db), e, nil)
+		tx.edit.Log = appendPut(tx.edit.Log, uint8(db), e, appendWhole)
 	}
 	return e, err
 }
@@ -36,7 +36,7 @@ func (tx *Tx) put(db int, key []byte, v value.Value, deadline int64) (*Entry, er
 	if old != nil {
 		tx.drop(old)
 	}
-	e := &Entry{key: string(key), value: v, deadline: deadline, hash: p.hash, shard: p.shard, epoch: tx.store.epoch}
+	e := &Entry{key: string(key), value: v, deadline: deadline, hash: p.hash, slot: p.slot, shard: p.shard, epoch: tx.store.epoch}
 	e.space = tx.store.numbering.spaceOf[db]
 	tx.link(e)
 	return e, nil
@@ -131,6 +131,7 @@ func (tx *Tx) Rename(e *Entry, key []byte) error {
 	tx.unlink(e)
 	e.key = string(key)
 	e.hash = p.hash
+	e.slot = p.slot
 	e.shard = p.shard
 	tx.store.snapshot.Load().moved(e)
 	tx.link(e)
@@ -189,6 +190,9 @@ func (tx *Tx) unlink(e *Entry) {
 func (tx *Tx) count(e *Entry, delta int64) {
 	tx.store.counts[tx.store.dbOf(e)].keys.Add(delta)
 	tx.countDeadline(e, delta)
+	if counts := tx.store.slotCounts; counts != nil {
+		counts[tx.store.dbOf(e)][e.slot].Add(int32(delta))
+	}
 }
 
 func (tx *Tx) countDeadline(e *Entry, delta int64) {

@@ -64,6 +64,9 @@ func (tx *Tx) Swap(a, b int) {
 		dbs[a], dbs[b] = dbs[b], dbs[a]
 	}
 	s.numbering.swap(a, b)
+	if s.slotCounts != nil {
+		s.slotCounts.swap(a, b)
+	}
 	first.keys.Store(second.keys.Swap(first.keys.Load()))
 	first.deadlines.Store(second.deadlines.Swap(first.deadlines.Load()))
 	tx.recordLater(opSwap, uint8(a), "", b)

@@ -12,7 +12,7 @@ import (
 // An expiryHeap orders the entries that time will change, soonest first: those with
 // a deadline, and those whose value is a value.Timed. It implements heap.Interface.
 //
-// An entry may stand earlier than it is due, but never later. Many clients push a
+// An entry may stand earlier than it is due, but never later, unless it was hidden. Many clients push a
 // key's deadline back at every write, and that leaves the heap alone. The sweeper
 // moves the entry when it meets it.
 type expiryHeap []dueEntry
@@ -128,6 +128,9 @@ func (sh *shard) hasDue(now int64) bool {
 	return false
 }
 
+// hiddenPause is the milliseconds until the sweeper looks again at a key that was due while it was hidden.
+const hiddenPause = 100
+
 func (sw *Sweeper) sweepSome(sh *shard, now int64) (more bool) {
 	done := 0
 	for db := range sh.dbs {
@@ -136,6 +139,11 @@ func (sw *Sweeper) sweepSome(sh *shard, now int64) (more bool) {
 				return true
 			}
 			e := (*h)[0].entry
+			if sw.tx.store.isHidden(e) {
+				(*h)[0].due = now + hiddenPause
+				heap.Fix(h, 0)
+				continue
+			}
 			if sw.tx.expired(e) {
 				sw.tx.expire(e)
 				continue
@@ -157,7 +165,9 @@ func (sw *Sweeper) rewind(sh *shard, locks Locks) {
 	defer sw.tx.Unlock()
 	for db := range sh.dbs {
 		for _, at := range slices.Clone(sh.dbs[db].expiries) {
-			_ = sw.advance(at.entry) // going back allocates nothing; anything else is still due
+			if !sw.tx.store.isHidden(at.entry) {
+				_ = sw.advance(at.entry) // going back allocates nothing; anything else is still due
+			}
 		}
 	}
 }

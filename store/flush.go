@@ -39,6 +39,10 @@ func (tx *Tx) detach(db int) {
 	tx.flushedDBs[db] = true
 	s.counts[db].keys.Store(0)
 	s.counts[db].deadlines.Store(0)
+	s.flushes.Add(1)
+	if s.slotCounts != nil {
+		s.slotCounts.flush(db)
+	}
 	sn := s.snapshot.Load()
 	for i := range s.shards {
 		index := &s.shards[i].dbs[db]

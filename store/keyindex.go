@@ -17,6 +17,7 @@ type Entry struct {
 	hash      uint32 // of the key
 	epoch     uint32 // the latest snapshot that has no more need of this entry
 	heapIndex int32  // its place in the expiry heap, counted from 1; 0 if it is not there
+	slot      uint16
 	shard     uint8
 	space     space
 }

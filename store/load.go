@@ -242,6 +242,8 @@ func (l *Loader) change(e *Entry, rec record) error {
 		return l.merge(e, r)
 	case opMove:
 		return l.move(e, rec)
+	case opChunk, opTally:
+		return l.fillTable(e, rec.op, r)
 	case opDelete:
 		l.tx.Delete(e)
 	case opDeadline:

@@ -41,6 +41,10 @@ func (s *Store) Cover(locks *Locks, key []byte) { locks.add(s.placeOf(key).shard
 func (l *Locks) add(shard uint8)      { l[shard/64] |= 1 << (shard % 64) }
 func (l *Locks) has(shard uint8) bool { return l[shard/64]>>(shard%64)&1 != 0 }
 
+func (l *Locks) meets(other *Locks) bool {
+	return l[0]&other[0]|l[1]&other[1]|l[2]&other[2]|l[3]&other[3] != 0
+}
+
 // firstOutside returns the lowest shard of l that is not in other, if there is one.
 func (l *Locks) firstOutside(other *Locks) (shard uint8, ok bool) {
 	for i, word := range l {

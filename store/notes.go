@@ -19,6 +19,7 @@ import (
 type notes struct {
 	replacing sync.Mutex // nothing is taken under it
 	byName    atomic.Pointer[map[string][]byte]
+	watchers  map[string]func(content []byte) // set before the store is used
 }
 
 func (n *notes) all() map[string][]byte {
@@ -46,6 +47,15 @@ func (s *Store) Note(name string) []byte { return s.notes.all()[name] }
 // Note is Store.Note.
 func (tx *Tx) Note(name string) []byte { return tx.store.Note(name) }
 
+// WatchNote has changed called with each new content of a note, in loading too, under
+// the locks of the transaction that sets it. It must be called before the store is used.
+func (s *Store) WatchNote(name string, changed func(content []byte)) {
+	if s.notes.watchers == nil {
+		s.notes.watchers = map[string]func([]byte){}
+	}
+	s.notes.watchers[name] = changed
+}
+
 // SetNote sets a note, or removes it if content is empty, as one of the changes of a
 // writing transaction. Transactions that may give a note different contents must
 // have a shard in common, so that the journal has them in their order.
@@ -59,6 +69,9 @@ func (tx *Tx) SetNote(name string, content []byte) {
 	tx.store.notes.set(name, content)
 	tx.edit.Log = appendNote(tx.edit.Log, name, content)
 	tx.changes++
+	if changed := tx.store.notes.watchers[name]; changed != nil {
+		changed(tx.Note(name))
+	}
 }
 
 // appendNote writes a note as the put record of a type of its own, which is what

@@ -15,17 +15,6 @@ func setNote(s *Store, name, content string) {
 	tx.Unlock()
 }
 
-// A loadingSink gives a snapshot straight to a Loader.
-type loadingSink struct{ *Loader }
-
-func (s loadingSink) Records(records []byte) error { return s.Apply(records) }
-
-func (s loadingSink) Chunk(table, offset uint64, data []byte) error {
-	room, err := s.Loader.Chunk(table, offset, len(data))
-	copy(room, data)
-	return err
-}
-
 func TestNotesTravelThroughASnapshotAndTheJournal(t *testing.T) {
 	s := newTestStore()
 	setNote(s, "kept", "before")
@@ -37,26 +26,19 @@ func TestNotesTravelThroughASnapshotAndTheJournal(t *testing.T) {
 	setNote(s, "changed", "after")
 	setNote(s, "removed", "")
 
-	loaded := newTestStore()
-	loader := loaded.NewLoader()
-	defer loader.Close()
-	expect := func(want map[string]string) {
+	tp := &tape{between: func() error { return nil }}
+	must(0, sn.Stream(tp))
+	expect := func(loaded *Store, want map[string]string) {
 		t.Helper()
 		for name, content := range want {
 			if got := string(loaded.Note(name)); got != content {
 				t.Errorf("the note %s is %q, want %q", name, got, content)
 			}
 		}
+		if keys := loaded.Stats().KeyCount(); keys != 0 {
+			t.Errorf("the notes count as %d keys", keys)
+		}
 	}
-	if err := sn.Stream(loadingSink{loader}); err != nil {
-		t.Fatal(err)
-	}
-	expect(map[string]string{"kept": "before", "changed": "before", "removed": "before"})
-	if err := loader.Apply(journal.records); err != nil {
-		t.Fatal(err)
-	}
-	expect(map[string]string{"kept": "before", "changed": "after", "removed": ""})
-	if keys := loaded.Stats().KeyCount(); keys != 0 {
-		t.Errorf("the notes count as %d keys", keys)
-	}
+	expect(tp.load(t, nil, 1), map[string]string{"kept": "before", "changed": "before", "removed": "before"})
+	expect(tp.load(t, journal.records, 1), map[string]string{"kept": "before", "changed": "after", "removed": ""})
 }

@@ -21,6 +21,7 @@ func (tx *Tx) EachKey(db int, keys [][]byte, write bool, ahead func(i int, v val
 	tx.placeKeys(db, keys)
 	if !inTransaction {
 		tx.begin(write)
+		tx.waitForSnapshotOfPlaces()
 	}
 	together := tx.tryLockPlaces(inTransaction)
 	tx.lookAhead(db, ahead)
@@ -64,6 +65,17 @@ func (tx *Tx) placeKeys(db int, keys [][]byte) {
 	}
 	tx.places = places
 	tx.prefetch(addresses)
+}
+
+func (tx *Tx) waitForSnapshotOfPlaces() {
+	if !tx.write || !tx.store.snapshotIsBehind() {
+		return
+	}
+	var wanted Locks
+	for _, p := range tx.places {
+		wanted.add(p.shard)
+	}
+	tx.waitForSnapshot(&wanted)
 }
 
 // tryLockPlaces takes those shards of tx.places that are free, and reports whether the transaction may use them all.

@@ -28,6 +28,10 @@ const (
 	opCopy     = 6 // database u8 | the new key
 	opMerge    = 7 // plan | each source's key
 	opFlush    = 8
+
+	// These bring a large value from another group, and so come only after a cluster's note.
+	opChunk = 11 // the table's place in the value | offset | bytes
+	opTally = 12 // the table's place in the value | its tally
 )
 
 // How a put record gives a table, after its tally.
@@ -95,27 +99,25 @@ func (rec record) target() (db int, key []byte) {
 	return rec.db, rec.key
 }
 
-// appendPut appends a put record for an entry. If chunked is not nil, the record
-// leaves the tables out, and names each by the number that chunked gives it.
-func appendPut(dst []byte, db byte, e *Entry, chunked func(*slab.Slab) uint64) []byte {
+// appendPut appends a put record for an entry. appendTable writes each table, after its tally.
+func appendPut(dst []byte, db byte, e *Entry, appendTable func(dst []byte, t *slab.Slab) []byte) []byte {
 	dst = appendHead(dst, opPut, db, e.key)
 	body := len(dst)
 	dst = appendHeader(append(wire.AppendInt(dst, e.deadline), e.value.Type().ID), e)
 	tables := scratchTables(e.value)
 	defer tables.release()
 	for _, t := range tables.list {
-		dst = wire.AppendUint(dst, t.Tally)
-		switch {
-		case chunked != nil:
-			dst = wire.AppendUint(append(dst, tableChunked), chunked(t))
-		case !t.IsZero():
-			dst = append(append(dst, tableInline), t.Bytes()...)
-		default:
-			dst = append(dst, tableZeros)
-		}
+		dst = appendTable(wire.AppendUint(dst, t.Tally), t)
 	}
 	endRecord(dst, body)
 	return dst
+}
+
+func appendWhole(dst []byte, t *slab.Slab) []byte {
+	if t.IsZero() {
+		return append(dst, tableZeros)
+	}
+	return append(append(dst, tableInline), t.Bytes()...)
 }
 
 // appendHeader writes the header in place and then moves it up behind its length.

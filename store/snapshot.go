@@ -6,7 +6,9 @@ import (
 	"time"
 
 	"winnow/internal/slab"
+	"winnow/internal/slots"
 	"winnow/internal/value"
+	"winnow/internal/wire"
 )
 
 // maxCopiedBytes is the most table that a snapshot copies at once when it meets
@@ -50,6 +52,8 @@ const maxCopiedBytes = 16 << 10
 // and is taken under a shard.
 type Snapshot struct {
 	store    *Store
+	only     *slots.Set // the slots of an Export; nil for a snapshot of everything
+	shards   Locks      // in which it has keys
 	epoch    uint32
 	dbOf     [Databases]uint8 // each space's database at the cut
 	backlog  *slab.Backlog
@@ -63,6 +67,8 @@ type Snapshot struct {
 	tables  uint64 // how many have been numbered
 	queue   []*pin // every pin, in the order of their records
 	pins    map[*Entry]*pin
+
+	tableNames []tableName // by number, for an Export
 
 	holdersMu sync.Mutex // nothing is taken under it
 	holders   []*pin     // the pins whose views hold memory, in the order in which to read them
@@ -102,15 +108,25 @@ type pin struct {
 // Cut starts a snapshot, which must then be streamed. There is one at a time, so
 // Cut first waits for the end of any other. atCut runs while no transaction does,
 // so it must be quick.
-func (s *Store) Cut(atCut func()) *Snapshot {
+func (s *Store) Cut(atCut func()) *Snapshot { return s.cut(nil, atCut) }
+
+func (s *Store) cut(only *slots.Set, atCut func()) *Snapshot {
 	s.snapshotting.Lock() // until the end of Stream
-	sn := &Snapshot{store: s, backlog: s.budget.NewBacklog(), holdBack: s.nextHoldBack, pins: map[*Entry]*pin{}}
+	sn := &Snapshot{store: s, only: only, backlog: s.budget.NewBacklog(), pins: map[*Entry]*pin{}}
+	if only == nil {
+		sn.shards = AllLocks()
+		sn.holdBack = s.nextHoldBack
+	} else {
+		sn.shards = SlotLocks(only)
+	}
 	s.exclusively(func() {
 		s.epoch++
 		sn.epoch = s.epoch
-		sn.records = s.appendNotes(nil)
-		sn.backlog.Add(int64(len(sn.records)))
 		sn.dbOf = s.numbering.dbOf
+		if only == nil {
+			sn.records = s.appendNotes(nil)
+			sn.backlog.Add(int64(len(sn.records)))
+		}
 		s.snapshot.Store(sn)
 		atCut()
 	})
@@ -218,6 +234,9 @@ func (sn *Snapshot) describe(e *Entry, byWalk bool) (size int64) {
 		return 0
 	}
 	e.epoch = sn.epoch
+	if sn.only != nil && !sn.only.Has(e.slot) {
+		return 0
+	}
 	tables := scratchTables(e.value)
 	small := tables.size() <= maxCopiedBytes
 	tables.release()
@@ -229,7 +248,7 @@ func (sn *Snapshot) describe(e *Entry, byWalk bool) (size int64) {
 	}
 	start := len(sn.records)
 	if small {
-		sn.records = appendPut(sn.records, sn.dbOf[e.space], e, nil)
+		sn.records = appendPut(sn.records, sn.dbOf[e.space], e, appendWhole)
 	} else {
 		sn.pin(e)
 	}
@@ -255,10 +274,14 @@ func (sn *Snapshot) pin(e *Entry) {
 			sn.pushHolder(p)
 		}
 	}
-	sn.records = appendPut(sn.records, sn.dbOf[e.space], e, func(t *slab.Slab) uint64 {
+	sn.records = appendPut(sn.records, sn.dbOf[e.space], e, func(dst []byte, t *slab.Slab) []byte {
 		p.views = append(p.views, sn.backlog.View(t, onHold))
 		sn.tables++
-		return sn.tables - 1
+		if sn.only == nil {
+			return wire.AppendUint(append(dst, tableChunked), sn.tables-1)
+		}
+		sn.tableNames = append(sn.tableNames, tableName{e.key, len(p.views) - 1})
+		return append(dst, tableZeros)
 	})
 	for _, view := range p.views[value.MonotoneTables(e.value, len(p.views)):] {
 		view.Freeze()

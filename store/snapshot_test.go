@@ -88,10 +88,13 @@ type meddler struct {
 	tx      *Tx
 	sweeper *Sweeper
 	rng     *rand.Rand
+	// The keys that it changes start with prefix, and are in the first databases.
+	prefix    string
+	databases int
 }
 
 func (s *busyStore) newMeddler(seed uint64) *meddler {
-	return &meddler{s, s.NewTx(1), s.NewSweeper(), rand.New(rand.NewPCG(seed, 0))}
+	return &meddler{s, s.NewTx(1), s.NewSweeper(), rand.New(rand.NewPCG(seed, 0)), "", 2}
 }
 
 func (m *meddler) meddle(changes int) {
@@ -115,7 +118,7 @@ func (m *meddler) meddle(changes int) {
 }
 
 func (m *meddler) changeKey(kind int) {
-	db, key, other := m.rng.IntN(2), fmt.Append(nil, kind, m.rng.IntN(3)), fmt.Append(nil, kind, m.rng.IntN(3))
+	db, key, other := m.rng.IntN(m.databases), fmt.Append(nil, m.prefix, kind, m.rng.IntN(3)), fmt.Append(nil, m.prefix, kind, m.rng.IntN(3))
 	var locks Locks
 	m.Cover(&locks, key)
 	m.Cover(&locks, other)
@@ -132,13 +135,13 @@ func (m *meddler) changeKey(kind int) {
 	case op < 5:
 		must(0, m.tx.Rename(e, other))
 	case op < 7 && !bytes.Equal(key, other):
-		must(0, m.tx.Copy(e, m.rng.IntN(2), other))
+		must(0, m.tx.Copy(e, m.rng.IntN(m.databases), other))
 	case op < 10:
 		m.merge(e, m.tx.Get(db, other))
 	case op < 12:
 		m.deleteItems(e)
 	case op == 12:
-		m.tx.Move(e, 1-db)
+		m.tx.Move(e, m.databases-1-db)
 	default:
 		addItems(m.tx, e, randomItems(m.rng, 1+m.rng.IntN(150)))
 	}

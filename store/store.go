@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 
 	"winnow/internal/slab"
+	"winnow/internal/slots"
 	"winnow/internal/value"
 )
 
@@ -46,6 +47,12 @@ type Store struct {
 	replicated bool   // it has a Replica
 	epoch      uint32 // the number of the latest snapshot
 	numbering  numbering
+
+	// These are for a cluster: see slots.go.
+	slotCounts *slotCounts // nil unless keys are placed by slot
+	shown      atomic.Pointer[slots.Set]
+	export     atomic.Pointer[Export]
+	flushes    atomic.Uint64
 
 	snapshotting sync.Mutex // held from a Cut to the end of its Stream, and taken before any shard
 	snapshot     atomic.Pointer[Snapshot]
@@ -116,11 +123,16 @@ func (s *Store) Close() {
 // A place is where a key belongs.
 type place struct {
 	hash  uint32
+	slot  uint16 // 0 outside a cluster
 	shard uint8
 }
 
 func (s *Store) placeOf(key []byte) place {
 	h := maphash.Bytes(s.seed, key)
+	if s.slotCounts != nil {
+		slot := slots.Of(key)
+		return place{hash: uint32(h), slot: slot, shard: uint8(slot / slotsPerShard)}
+	}
 	return place{hash: uint32(h), shard: uint8(h >> 56)}
 }
 

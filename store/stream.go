@@ -40,7 +40,9 @@ func (sn *Snapshot) Stream(sink Sink) error {
 		}
 	}
 	st.checkOverrun()
-	sn.store.nextHoldBack = sn.holdBack.after(sn.backlog.Overrun())
+	if sn.only == nil {
+		sn.store.nextHoldBack = sn.holdBack.after(sn.backlog.Overrun())
+	}
 	sn.store.snapshot.Store(nil)
 	sn.ended.Store(true)
 	sn.backlog.Close()
@@ -69,6 +71,9 @@ func (st *streamer) checkOverrun() {
 // full: until then each change to a small key costs a copy, so that time should be short.
 func (st *streamer) walk() {
 	for i := range st.store.shards {
+		if !st.shards.has(uint8(i)) {
+			continue
+		}
 		for keysOf := range space(Databases) {
 			st.walkIndex(&st.store.shards[i], keysOf)
 		}

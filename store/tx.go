@@ -78,6 +78,7 @@ func (tx *Tx) reclaim() bool { return tx.freeFlushed() || tx.store.snapshot.Load
 func (tx *Tx) Lock(locks Locks, write bool) {
 	for {
 		tx.begin(write)
+		tx.waitForSnapshot(&locks)
 		tx.store.lockShards(locks, write)
 		tx.locks = locks
 		sn := tx.heldBackBy(holdLarge)
@@ -96,6 +97,7 @@ func (tx *Tx) LockKey(key []byte, write bool) {
 		tx.lockedKey = key
 		tx.lockedPlace = tx.store.placeOf(key)
 		tx.locks.add(tx.lockedPlace.shard)
+		tx.waitForSnapshot(&tx.locks)
 		tx.store.shards[tx.lockedPlace.shard].lock(write)
 		sn := tx.heldBackBy(holdAll)
 		if sn == nil {
@@ -123,7 +125,11 @@ func (tx *Tx) begin(write bool) {
 	if write && tx.edit.Log == nil {
 		tx.edit.Log = tx.spareLog.Take()
 	}
-	if sn := tx.store.snapshot.Load(); sn != nil && write {
+}
+
+// waitForSnapshot holds a writer back, before it takes those shards, while a snapshot of any of them is behind.
+func (tx *Tx) waitForSnapshot(wanted *Locks) {
+	if sn := tx.store.snapshot.Load(); sn != nil && tx.write && sn.shards.meets(wanted) {
 		sn.waitForRoom()
 	}
 }
@@ -160,6 +166,9 @@ func (tx *Tx) commit() {
 		if tx.store.replicated && len(tx.edit.Log) > 0 {
 			tx.markChanged()
 		}
+	}
+	if x := tx.store.export.Load(); x != nil && !tx.replaying {
+		x.copyRecords(tx)
 	}
 	if tx.changes > 0 {
 		tx.store.changes.Add(tx.changes)
@@ -257,7 +266,7 @@ func (tx *Tx) Scan(db int, cursor uint64, count int, visit func(*Entry)) uint64 
 			tx.now = 0
 		}
 		next, seen := sh.dbs[db].walk(within, min(count, perHold), func(e *Entry) {
-			if !tx.expired(e) {
+			if !tx.expired(e) && !tx.store.isHidden(e) {
 				visit(e)
 			}
 		})
