@@ -2,6 +2,7 @@ package builder
 
 import (
 	"bytes"
+	"fmt"
 	"math"
 	"os"
 	"slices"
@@ -161,5 +162,20 @@ func TestSortHashes(t *testing.T) {
 	sortHashes(hashes, make([]uint64, len(hashes)))
 	if !slices.Equal(hashes, want) {
 		t.Error("the order differs from that of slices.Sort")
+	}
+}
+
+// The fixture has several shards, which the command gives only to millions of items. If a new
+// release of xorfilter fills the slots in another way, this test may go; the fixture must stay.
+func TestTheFixtureIsWhatIsBuiltToday(t *testing.T) {
+	var members [][]byte
+	for i := range 600 {
+		members = append(members, fmt.Appendf(nil, "%d:%s", i, strings.Repeat("é", i%50)))
+	}
+	b := newBuilder(t, 0.001)
+	b.shardItems = 200
+	file, _ := build(t, b, members)
+	if !bytes.Equal(file, sketchtest.Must(os.ReadFile("../../../packed/testdata/version1.pack"))) {
+		t.Error("the same items give another file than they did")
 	}
 }
