@@ -54,17 +54,22 @@ func fileHolding(t *testing.T, name, text string) string {
 	return path
 }
 
-// In a console block, "$ " starts a command and the lines below are what it
-// prints. Spaces may differ, and "..." stands for the rest of a line.
 func TestCLIManualExamples(t *testing.T) {
 	t.Parallel()
-	page, err := os.ReadFile("../docs/cli.md")
+	runConsoleBlocks(t, "../docs/cli.md")
+}
+
+// runConsoleBlocks runs the examples of a page in one directory and on one server, with the programs beside winnowBinary.
+// In a console block, "$ " starts a command and the lines below are what it
+// prints. Spaces may differ, and "..." stands for the rest of a line.
+func runConsoleBlocks(t *testing.T, path string) {
+	page, err := os.ReadFile(path)
 	if err != nil {
 		t.Fatal(err)
 	}
 	examples := regexp.MustCompile("(?m)^\\$ (.*)\n((?:[^$`].*\n)*)").FindAllStringSubmatch(string(page), -1)
 	if len(examples) == 0 {
-		t.Fatal("docs/cli.md has no examples")
+		t.Fatalf("%s has no examples", path)
 	}
 	s, like := startServer(t), winnowCommand(t)
 	for _, example := range examples {
@@ -81,7 +86,7 @@ func TestCLIManualExamples(t *testing.T) {
 
 func TestCLIHelpVersionAndCompletion(t *testing.T) {
 	t.Parallel()
-	for _, command := range strings.Fields("serve check plan load dedup bench migrate ping version") {
+	for _, command := range strings.Fields("serve check plan load dedup pack query bench migrate ping version") {
 		if got := runWinnow(t, command, "--help"); got.Code != 0 || !strings.Contains(got.Stdout, "Examples:\n  winnow "+command) {
 			t.Errorf("%s --help gave %+v", command, got)
 		}

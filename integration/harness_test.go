@@ -78,7 +78,7 @@ func buildWinnow(dir string) error {
 // watchSources lists the source directories while a test runs. That is how go
 // test learns that a cached result is stale once one of them changes.
 var watchSources = sync.OnceFunc(func() {
-	for _, dir := range []string{"cmd", "server", "commands", "store", "persistence", "internal"} {
+	for _, dir := range []string{"cmd", "server", "commands", "store", "persistence", "internal", "packed", "examples"} {
 		_ = filepath.WalkDir(filepath.Join("..", dir), func(string, fs.DirEntry, error) error { return nil })
 	}
 })

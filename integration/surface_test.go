@@ -114,7 +114,7 @@ func TestSurfaceKeepsEveryMetric(t *testing.T) {
 func TestSurfaceKeepsEveryExportedGoName(t *testing.T) {
 	t.Parallel()
 	watchSources()
-	paths := []string{"winnow/server", "winnow/commands", "winnow/store", "winnow/persistence"}
+	paths := []string{"winnow/server", "winnow/commands", "winnow/store", "winnow/persistence", "winnow/packed"}
 	// With the flags that built the binary, the packages come from the build cache.
 	list := exec.Command("go", "list", "-race="+strconv.FormatBool(raceEnabled), "-export", "-f", "{{.Export}}")
 	list.Args = append(list.Args, paths...)

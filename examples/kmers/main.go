@@ -15,6 +15,7 @@ import (
 	"log"
 	"os"
 
+	"github.com/dustin/go-humanize"
 	"github.com/redis/go-redis/v9"
 
 	"winnow/server"
@@ -54,7 +55,7 @@ func run(w io.Writer, o options, paths []string) error {
 			return err
 		}
 	}
-	srv, err := server.Start(server.Options{Addr: "127.0.0.1:0", Settings: map[string]string{"dir": dir, "appendonly": "no", "save": ""}})
+	srv, err := server.Start(server.Options{Addr: "127.0.0.1:0", Settings: map[string]string{"dir": dir, "appendonly": "no"}})
 	if err != nil {
 		return err
 	}
@@ -67,13 +68,13 @@ func report(w io.Writer, o options, x *index, genome string, reads []string) err
 	if err := x.build(genome); err != nil {
 		return err
 	}
-	fmt.Fprintf(w, "winnow:    about %d distinct %d-mers in %d bytes\n", x.distinct, o.k, x.bytes)
+	fmt.Fprintf(w, "winnow:    about %d distinct %d-mers in %s\n", x.distinct, o.k, humanize.Bytes(uint64(x.bytes)))
 	if o.exact {
 		set, err := exactSet(genome, o.k)
 		if err != nil {
 			return err
 		}
-		fmt.Fprintf(w, "exact set: %d distinct %d-mers in %d bytes\n", len(set), o.k, 8*len(set))
+		fmt.Fprintf(w, "exact set: %d distinct %d-mers in %s\n", len(set), o.k, humanize.Bytes(8*uint64(len(set))))
 	}
 	for _, path := range reads {
 		err := eachSequence(path, func(name string, bases []byte) error {

@@ -52,7 +52,7 @@ func TestACopyAnswersLikeTheFileInBatchesOfAnySize(t *testing.T) {
 }
 
 func TestTheLayoutIsPinned(t *testing.T) {
-	sketchtest.Golden(t, "packed filter", sketchtest.State(sketchtest.Must(Open(fixture, slab.NewPool(0)))), "GOLD")
+	sketchtest.Golden(t, "packed filter", sketchtest.State(sketchtest.Must(Open(fixture, slab.NewPool(0)))), "749aae0eba8defbb")
 }
 
 func TestItCountsTowardTheMemoryLimit(t *testing.T) {

@@ -98,10 +98,10 @@ func TestTheRateIsACeiling(t *testing.T) {
 	}
 }
 
-// The sizes are the first of those promised, and those that round up the most: just past a doubling of the segments.
+// The sizes are the first of those promised, and the one that xorfilter's formula rounds up the most.
 func TestBitsPerItem(t *testing.T) {
-	all := items(0, 126_100)
-	for _, n := range []int{100_000, 101_100, 126_100} {
+	all := items(0, 126_132)
+	for _, n := range []int{100_000, len(all)} {
 		for rate, most := range map[float64]float64{0.01: 8.5, 0.001: 12.5} {
 			file, _ := build(t, newBuilder(t, rate), all[:n])
 			if bits := 8 * float64(len(file)) / float64(n); bits > most {

@@ -93,19 +93,21 @@ func (l *lineFeeds) Read(p []byte) (int, error) {
 		return n, err
 	}
 	kept := 0
-	afterCR := l.afterCR
-	for _, b := range p[:n] {
-		skip := afterCR && b == '\n'
-		afterCR = b == '\r'
-		if afterCR {
-			b = '\n'
+	for rest := p[:n]; len(rest) > 0; {
+		if l.afterCR && rest[0] == '\n' {
+			rest = rest[1:]
 		}
-		if !skip {
-			p[kept] = b
-			kept++
+		end := bytes.IndexByte(rest, '\r')
+		l.afterCR = end >= 0
+		if end < 0 {
+			kept += copy(p[kept:], rest)
+			break
 		}
+		kept += copy(p[kept:], rest[:end])
+		p[kept] = '\n'
+		kept++
+		rest = rest[end+1:]
 	}
-	l.afterCR = afterCR
 	return kept, err
 }
 
