@@ -25,6 +25,8 @@ func (c *Runner) block(limit time.Duration, done func() bool) bool {
 	if !c.afford(blockedBytes) {
 		return false
 	}
+	c.leaveRun()
+	defer c.enterRun()
 	start := time.Now()
 	defer func() { c.now += time.Since(start) }() // waiting is not work, so it does not make a command slow
 	for time.Since(start) < limit && !done() {

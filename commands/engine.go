@@ -75,7 +75,9 @@ type Engine struct {
 	values  *dump.Family // of every type
 	scripts scripts
 
-	failover failoverState
+	failover      failoverState
+	pause         atomic.Pointer[pause] // nil unless clients are paused, or were until lately
+	openSnapshots atomic.Int32
 
 	slowLog       stats.SlowLog
 	totals        stats.Totals
@@ -109,6 +111,9 @@ func (e *Engine) uptime() time.Duration { return time.Since(e.started) }
 // Sweep deletes expired keys and rotates window filters. One goroutine should
 // call it several times a second, and commit the position that it returns.
 func (e *Engine) Sweep() (position uint64) {
+	if e.currentPause() != nil {
+		return 0 // a pause leaves the data as it is
+	}
 	defer e.tracker.Deliver()
 	return e.sweeper.Sweep()
 }

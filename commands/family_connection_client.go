@@ -27,6 +27,12 @@ func clientCommand() command {
 		{name: "caching", arity: 3, run: clientCaching, syntax: "<YES|NO>", summary: "Says whether to track the next command's keys."},
 		{name: "trackinginfo", arity: 2, run: clientTrackingInfo, summary: "Describes the connection's tracking."},
 		{name: "getredir", arity: 2, run: clientGetRedir, summary: "Answers 0 if tracking is on, and else -1."},
+		{name: "pause", arity: -3, flags: admin, run: clientPause, syntax: "timeout [WRITE|ALL]",
+			summary: "Holds back this server's commands, or only its writes, for that many milliseconds."},
+		{name: "unpause", arity: 2, flags: admin, run: clientUnpause, summary: "Ends a pause of writes."},
+		{name: "reply", arity: 3, flags: notInMulti, run: clientReply, syntax: "<ON|OFF|SKIP>", summary: "Turns the connection's replies off or on, or skips the next."},
+		{name: "no-evict", arity: 3, flags: admin, run: clientNoEvict, syntax: "<ON|OFF>",
+			summary: "Makes the connection the last to be closed for maxmemory-clients."},
 		{name: "no-touch", arity: 3, run: clientNoTouch, syntax: "<ON|OFF>", summary: "Does nothing: winnow evicts no keys, so it notes no use of them."},
 	})
 	for i := range client.subcommands {
@@ -90,10 +96,18 @@ func clientSetInfo(c *Runner, args [][]byte) error {
 	return fmt.Errorf("Unrecognized option '%s'", clip(args[2]))
 }
 
-func clientNoTouch(c *Runner, args [][]byte) error {
-	if !is(args[2], "ON") && !is(args[2], "OFF") {
+func clientNoTouch(c *Runner, args [][]byte) error { return setSwitch(c, &c.session.noTouch, args[2]) }
+
+func clientNoEvict(c *Runner, args [][]byte) error { return setSwitch(c, &c.session.noEvict, args[2]) }
+
+// NoEvict reports whether the client has sent CLIENT NO-EVICT ON. Any goroutine may call it.
+func (s *Session) NoEvict() bool { return s.view().noEvict }
+
+func setSwitch(c *Runner, on *bool, arg []byte) error {
+	if !is(arg, "ON") && !is(arg, "OFF") {
 		return errSyntax
 	}
+	*on = is(arg, "ON")
 	c.out.OK()
 	return nil
 }
@@ -111,7 +125,8 @@ func (s *Session) describe(now time.Duration) string {
 	if v.last != nil {
 		last = v.last.name
 	}
-	letters := setNames(named{"O", v.monitoring}, named{"P", v.isSubscribed()}, named{"x", v.queued >= 0}, named{"t", v.tracked})
+	letters := setNames(named{"O", v.monitoring}, named{"P", v.isSubscribed()}, named{"x", v.queued >= 0}, named{"t", v.tracked},
+		named{"e", v.noEvict}, named{"T", v.noTouch})
 	flags := cmp.Or(strings.Join(letters, ""), "N")
 	redirect := -1
 	if v.tracked {

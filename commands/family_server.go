@@ -41,6 +41,7 @@ func serverFamily() family {
 		container("latency", "Commands about Redis's latency monitor.", []command{
 			{name: "latest", arity: 2, flags: admin, run: noLatencyEvents, summary: "Lists no events, as Redis does with its latency monitor off."},
 		}),
+		snapshotCommand(),
 		slowlogCommand(),
 		commandCommand(),
 	}}

@@ -117,6 +117,9 @@ func FuzzCommands(f *testing.F) {
 			b.Sweep()
 			recorded := len(b.records)
 			o := b.run([]byte(" " + strings.TrimSuffix(command, "\n") + "\n"))
+			if b.session.replies != repliesOn {
+				break
+			}
 			checkOneReply(t, command, o)
 			if o.HangUp {
 				break

@@ -27,6 +27,7 @@ type Runner struct {
 	now     time.Duration // when the last command ended, as Engine.uptime
 	wrote   bool          // a command that may write has run
 	hangUp  bool
+	careful bool // there may be a pause, or replies may be off: see nextCarefully
 
 	// These describe the run too, on a member of a group: see route.go.
 	lastRoute    replication.Route // 0 until one is asked for
@@ -108,7 +109,12 @@ func (c *Runner) Run(s *Session, in []byte) Outcome {
 	c.begin(s)
 	var o Outcome
 	for o.Consumed < len(in) && !c.hangUp && !c.out.Overflowed && !o.More {
-		size := c.next(in[o.Consumed:])
+		var size int
+		if c.careful {
+			size = c.nextCarefully(in[o.Consumed:])
+		} else {
+			size = c.next(in[o.Consumed:])
+		}
 		o.Consumed += size
 		o.More = c.endsRun || len(c.out.Buf) >= enoughReplies
 		if size == 0 {
@@ -146,11 +152,13 @@ func (c *Runner) begin(s *Session) {
 	}
 	c.scratchPaid = freeScratch
 	c.followUsers()
+	c.enterRun()
 }
 
 // end publishes what the run has done.
 func (c *Runner) end() {
 	c.counts.Flush(&c.engine.totals)
+	c.leaveRun()
 	c.session.publish(c.now)
 	c.session = nil
 	c.putScratch()

@@ -1,6 +1,7 @@
 package commands
 
 import (
+	"io"
 	"sync"
 	"time"
 
@@ -28,6 +29,9 @@ type Session struct {
 	watch    watch.Watch
 	tracking *tracking.Client // nil while tracking is off
 	caching  bool             // CLIENT CACHING applies to the next command
+	replies  replyMode
+	runs     runCount
+	snapshot io.ReadCloser // that SNAPSHOT OPEN has opened, or nil
 	clientView
 	identity
 	routing
@@ -46,6 +50,7 @@ type clientView struct {
 	queued, watched           int // queued is -1 outside MULTI
 	channels, patterns        int // that it has subscribed to
 	monitoring                bool
+	noEvict, noTouch          bool
 	last                      *command
 	lastAt                    time.Duration
 }
@@ -87,6 +92,10 @@ func (s *Session) reset() {
 	s.name = ""
 	s.db = 0
 	s.v3 = false
+	s.replies = repliesOn
+	s.noEvict = false
+	s.noTouch = false
+	s.closeSnapshot()
 	s.stopMonitor()
 }
 

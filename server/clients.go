@@ -114,18 +114,27 @@ func (s *Server) makeRoom(self *conn) bool {
 }
 
 type holder struct {
-	conn  *conn
-	bytes int64
+	conn   *conn
+	bytes  int64
+	spared bool // by CLIENT NO-EVICT, for as long as another can go
 }
 
-// holders returns the live connections that hold memory, largest first.
+// holders returns the live connections that hold memory, in the order in which to close them.
 func (cs *clients) holders() (holders []holder, total int64) {
 	for _, c := range cs.list() {
 		if in, out := c.Buffered(); in+out > 0 && !c.killed.Load() {
-			holders = append(holders, holder{c, in + out})
+			holders = append(holders, holder{c, in + out, c.session.NoEvict()})
 			total += in + out
 		}
 	}
-	slices.SortFunc(holders, func(a, b holder) int { return cmp.Compare(b.bytes, a.bytes) })
+	slices.SortFunc(holders, func(a, b holder) int {
+		switch {
+		case a.spared == b.spared:
+			return cmp.Compare(b.bytes, a.bytes)
+		case a.spared:
+			return +1
+		}
+		return -1
+	})
 	return holders, total
 }

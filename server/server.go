@@ -59,6 +59,7 @@ type Server struct {
 
 	// files is one of keeper and member, and the other is nil.
 	files      dataFiles
+	dir        vfs.Dir
 	keeper     *persistence.Keeper
 	member     *group.Member
 	groupClock *group.Clock // nil on a lone server
@@ -186,6 +187,7 @@ func (s *Server) openData() error {
 	if err != nil {
 		return fmt.Errorf("dir: %w", err)
 	}
+	s.dir = dir
 	if s.config.Load().Group.Enabled() {
 		s.member = s.newMember(dir)
 		s.files = memberFiles{s.member}

@@ -81,6 +81,7 @@ type upstream struct {
 type exchange struct {
 	preamble int // replies to drop first, to the commands that bring the settings over
 	commands []forwardedCommand
+	muted    bool // their replies are dropped
 	done     chan struct{}
 
 	replies      int  // to commands, so far
@@ -163,7 +164,7 @@ func (up *upstream) isClosed() bool {
 // exchange sends some of a batch's commands, and returns when they are answered or the connection has ended.
 func (up *upstream) exchange(b *forwardBatch, commands []forwardedCommand) *exchange {
 	preamble, count := up.bringOver(b.settings)
-	x := &exchange{preamble: count, commands: commands, done: make(chan struct{})}
+	x := &exchange{preamble: count, commands: commands, muted: b.settings.Muted, done: make(chan struct{})}
 	up.exchanges <- x
 	var err error
 	if count > 0 {
@@ -184,6 +185,7 @@ func (up *upstream) exchange(b *forwardBatch, commands []forwardedCommand) *exch
 
 // bringOver returns the commands that give the leader these settings, and their number.
 func (up *upstream) bringOver(want replication.Settings) (requests []byte, count int) {
+	want.Muted = false
 	have := up.settings
 	up.settings = want
 	if have == want {
@@ -291,7 +293,7 @@ func (x *exchange) takes(reply []byte) bool {
 		x.answered = x.replies
 		x.lastWasArray = reply[0] == '*' && reply[1] != '-'
 	}
-	return keep
+	return keep && !x.muted
 }
 
 // chargeRelay counts the reader's buffer against maxmemory-clients, and reports whether it may have that size.

@@ -103,6 +103,11 @@ func (u *User) allowsFirstArgument(index int, args [][]byte) bool {
 // MayUseAllKeys reports whether MayUse is true whatever it is asked.
 func (u *User) MayUseAllKeys() bool { return u.allKeys }
 
+// MayReadAllKeys reports whether the user has ~* or %R~*.
+func (u *User) MayReadAllKeys() bool {
+	return u.allKeys || slices.ContainsFunc(u.keys, func(p keyPattern) bool { return p.text == "*" && p.access&Read != 0 })
+}
+
 // MayUse reports whether one pattern gives all the access that is needed to a key.
 func (u *User) MayUse(key []byte, need Access) bool {
 	for i := range u.keys {

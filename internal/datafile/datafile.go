@@ -103,10 +103,14 @@ type Frame struct {
 
 // PutFrameHeader fills in the header of a frame that will be written at offset, in a file with that salt.
 func PutFrameHeader(header []byte, label Label, payload []byte, salt uint32, offset int64) {
-	le.PutUint64(header, uint64(len(payload)))
-	le.PutUint64(header[8:], label[0])
-	le.PutUint64(header[16:], label[1])
-	le.PutUint32(header[24:], crc32.Checksum(payload, castagnoli))
+	Frame{uint64(len(payload)), label, crc32.Checksum(payload, castagnoli)}.putHeader(header, salt, offset)
+}
+
+func (f Frame) putHeader(header []byte, salt uint32, offset int64) {
+	le.PutUint64(header, f.Length)
+	le.PutUint64(header[8:], f.Label[0])
+	le.PutUint64(header[16:], f.Label[1])
+	le.PutUint32(header[24:], f.payloadSum)
 	le.PutUint32(header[28:], frameHeaderSum(header, salt, offset))
 }
 

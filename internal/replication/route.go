@@ -44,6 +44,8 @@ type Settings struct {
 	Tracking string
 	// These rise each time that the client turns tracking off, and forgets keys that the leader watches for it.
 	Untracks, Unwatches int
+	// Muted says that the client wants no replies to these commands. The leader is not told.
+	Muted bool
 	// Revision rises when a forwarded transaction has changed the leader's copy of the settings.
 	Revision int
 }
