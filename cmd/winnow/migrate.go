@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io"
 
 	"github.com/spf13/cobra"
 
@@ -33,6 +34,8 @@ arrived, or was already there with the same contents.
 	to := cmd.Flags().String("to", "", "`URL` of the server to write")
 	cmd.Flags().StringVar(&o.Match, "match", "*", "copy only the keys that match this `PATTERN`, as in SCAN")
 	cmd.Flags().BoolVar(&o.Replace, "replace", false, "overwrite keys that the destination already has")
+	cmd.Flags().BoolVar(&o.DryRun, "dry-run", false, "say what would be copied, and write nothing")
+	quiet := cmd.Flags().Bool("quiet", false, "print nothing unless something went wrong or must be done")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		if o.Match == "" {
 			return errors.New("--match is empty; '*' matches every key")
@@ -43,7 +46,7 @@ arrived, or was already there with the same contents.
 		if o.To, err = parseEnd("--to", *to); err != nil {
 			return err
 		}
-		return runMigrate(cmd, o)
+		return runMigrate(cmd, o, *quiet)
 	}
 	return cmd
 }
@@ -59,10 +62,13 @@ func parseEnd(flag, url string) (remote.Server, error) {
 	return server, nil
 }
 
-func runMigrate(cmd *cobra.Command, o migrate.Options) error {
+func runMigrate(cmd *cobra.Command, o migrate.Options, quiet bool) error {
 	o.Progress = cmd.ErrOrStderr()
+	if quiet {
+		o.Progress = io.Discard
+	}
 	report, err := migrate.Run(interruptible(cmd), o)
-	if report != nil {
+	if report != nil && (!quiet || report.NeedsAttention()) {
 		fmt.Fprint(cmd.OutOrStdout(), report)
 	}
 	if err != nil {

@@ -1,23 +1,28 @@
-// Package migrate copies filters and their deadlines from one server to another,
-// each of them winnow or Redis with RedisBloom.
+// Package migrate copies filters and sketches, with their deadlines, to winnow or to Redis with
+// RedisBloom. They come from another such server or cluster, from Redis's files, or from a backup.
 //
-//	source                       destination
-//	SCANDUMP key  ── chunks ──▶  LOADCHUNK temporary, which expires if the chunks stop
-//	PEXPIRETIME key ──────────▶  PEXPIREAT temporary, RENAMENX temporary key
+// It lists the source's keys first (list.go), and then copies them. Small ones go many at a time
+// (batch.go). A large one goes by the first route that both ends allow (routes.go).
+//
+//	        source                        destination
+//	small   DUMP key ── payload ───────▶  RESTORE key
+//	large   SCANDUMP key ── chunks ────▶  LOADCHUNK temporary, which expires if the chunks stop
+//	        PEXPIRETIME key ───────────▶  PEXPIREAT temporary, RENAMENX temporary key
 package migrate
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
+	"maps"
+	"slices"
 	"sync"
 
 	"winnow/cmd/winnow/internal/remote"
 )
 
-// workers is how many filters are copied at once, which hides the round trips of small ones.
+// workers is how many batches or large keys are copied at once, which hides the round trips.
 const workers = 4
 
 // Options say what to copy.
@@ -25,53 +30,76 @@ type Options struct {
 	From, To remote.Server
 	Match    string // a pattern as SCAN takes it
 	Replace  bool
+	DryRun   bool // Read and compare, but write nothing.
 	Progress io.Writer
 }
 
-// A pair is a database of the source and the one that its filters go to.
-type pair struct{ from, to int }
-
-// Run copies the filters. The report is nil if it could not begin; otherwise it
+// Run copies the keys. The report is nil if it could not begin; otherwise it
 // says how far the run came, whether or not an error ended it.
 func Run(ctx context.Context, o Options) (*Report, error) {
-	from, err := identify(ctx, o.From)
-	if err != nil {
-		return nil, fmt.Errorf("--from %w", err)
+	m := migration{Options: o, report: newReport(o.Progress, o.DryRun)}
+	defer m.report.bar.Close()
+	err := m.run(ctx)
+	if ctx.Err() != nil {
+		err = errors.New("interrupted")
 	}
-	to, err := identify(ctx, o.To)
-	if err != nil {
-		return nil, fmt.Errorf("--to %w", err)
-	}
-	pairs, err := pairDatabases(from, to)
-	if err != nil {
+	if err != nil && m.report.found == 0 {
 		return nil, err
 	}
-	report := newReport(o.Progress)
-	defer report.bar.Close()
-	for _, p := range pairs {
-		j := job{from: from.open(p.from), to: to.open(p.to), replace: o.Replace, run: rand.Text()[:8], report: report}
-		err := j.copyDatabase(ctx, o.Match)
-		if ctx.Err() != nil {
-			return report, errors.New("interrupted")
-		}
-		if err != nil {
-			return report, err
-		}
-	}
-	return report, nil
+	return m.report, err
 }
 
-func pairDatabases(from, to server) ([]pair, error) {
-	databases := from.databases
-	if db, named := from.Database(); named {
-		databases = []int{db}
+type migration struct {
+	Options
+	to     server
+	report *Report
+}
+
+func (m *migration) run(ctx context.Context) (err error) {
+	m.to, err = identify(ctx, m.To)
+	if err != nil {
+		return fmt.Errorf("--to %w", err)
 	}
+	from, err := identify(ctx, m.From)
+	if err == nil {
+		err = from.checkSynced(ctx)
+	}
+	if err != nil {
+		return fmt.Errorf("--from %w", err)
+	}
+	if err := m.copyServer(ctx, from); err != nil {
+		return err
+	}
+	return from.checkSynced(ctx)
+}
+
+func (m *migration) copyServer(ctx context.Context, from server) error {
+	names, err := from.names(ctx, m.Match, m.report)
+	if err != nil {
+		return fmt.Errorf("--from %w", err)
+	}
+	pairs, err := pairDatabases(from, m.to, slices.Sorted(maps.Keys(names)))
+	if err != nil {
+		return err
+	}
+	for _, p := range pairs {
+		j := job{Options: m.Options, from: from.open(p.from), to: m.to.open(p.to), report: m.report}
+		if err := j.copyDatabase(ctx, names[p.from]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// A pair is a database of the source and the one that its keys go to.
+type pair struct{ from, to int }
+
+func pairDatabases(from, to server, databases []int) ([]pair, error) {
 	target, named := to.Database()
 	if named && len(databases) > 1 {
 		return nil, fmt.Errorf("--to names one database and --from has keys in %d: name one in both URLs, or in neither", len(databases))
 	}
-	same := from.sameAs(to)
-	if same && (!named || len(databases) == 1 && databases[0] == target) {
+	if from.sameAs(to) && (!named || slices.Contains(databases, target)) {
 		return nil, errors.New("--from and --to are the same server and database")
 	}
 	var pairs []pair
@@ -86,56 +114,43 @@ func pairDatabases(from, to server) ([]pair, error) {
 
 // A job copies one database.
 type job struct {
+	Options
 	from, to  database
-	replace   bool
-	run       string              // sets this run's temporary keys apart
-	leftovers map[string][]string // the temporary keys of earlier runs, by their prefix
 	report    *Report
+	leftovers func() map[string][]string // the temporary keys of earlier runs, by the key that they were for
+	holding   sync.Mutex                 // Only one large value at a time is held in memory.
 }
 
-func (j *job) copyDatabase(ctx context.Context, match string) error {
-	defer j.to.Close()
-	defer j.from.Close()
+func (j *job) copyDatabase(ctx context.Context, names []string) error {
+	defer j.to.close()
+	defer j.from.close()
 	// A client notices an interruption only between commands, so the source's is closed at once.
 	// The destination's must finish its command, or a chunk could arrive after the temporary key is deleted.
-	stopWatching := context.AfterFunc(ctx, func() { _ = j.from.Close() })
+	stopWatching := context.AfterFunc(ctx, j.from.close)
 	defer stopWatching()
-	filters, err := j.from.filters(ctx, match, j.report.notFilter)
-	if err != nil || len(filters) == 0 {
-		return err
-	}
-	j.report.found += len(filters)
-	j.leftovers, err = j.to.temporaries(ctx)
-	if isRefusal(err) {
-		for _, f := range filters {
-			j.report.add(f, outcome{err: err})
-		}
-		return nil
-	}
+	j.leftovers = sync.OnceValue(func() map[string][]string { return j.to.temporaries(ctx) })
+	keys, err := j.choose(ctx, names)
 	if err != nil {
 		return err
 	}
-	return j.copyAll(ctx, filters)
+	return j.copyAll(ctx, keys)
 }
 
-// copyAll goes on past a filter that is refused, and stops when a server is lost.
-func (j *job) copyAll(ctx context.Context, filters []filterKey) error {
+// copyAll goes on past a key that is refused, and stops when a server is lost.
+func (j *job) copyAll(ctx context.Context, keys []key) error {
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	var group sync.WaitGroup
 	running := make(chan struct{}, workers)
-	for _, f := range filters {
+	for batch := range batches(keys) {
 		running <- struct{}{}
 		if ctx.Err() != nil {
 			break
 		}
 		group.Go(func() {
 			defer func() { <-running }()
-			o := j.migrate(ctx, f)
-			if isLost(o.err) {
-				stop(o.err)
-			} else {
-				j.report.add(f, o)
+			if err := j.copyBatch(ctx, batch); err != nil {
+				stop(err)
 			}
 		})
 	}

@@ -3,19 +3,11 @@ package migrate
 import (
 	"context"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"math"
 
-	"github.com/redis/go-redis/v9"
-
 	"winnow/internal/dump"
 	"winnow/internal/filter/redisbloom"
-)
-
-var (
-	errChanged  = errors.New("it kept changing while it was read: stop its writers")
-	errVanished = errors.New("it expired or was deleted during the run")
 )
 
 // A chunk is one answer of SCANDUMP.
@@ -24,67 +16,63 @@ type chunk struct {
 	data     []byte
 }
 
-// A reader reads one filter's dump, over a client or one of its connections.
+// A reader reads one key's dump, with the commands of a family.
 type reader struct {
 	database
-	send func(context.Context, redis.Cmder) error
-	key  filterKey
-	take func(chunk) error
+	family string
+	key    key
 }
 
-// read gives take each chunk of a filter's dump, and fails unless they are all of it.
-func (d database) read(ctx context.Context, key filterKey, take func(chunk) error) error {
-	if d.server.winnow || key.family == standard {
-		return reader{d, d.Process, key, take}.all(ctx)
+// read gives take each chunk of the dump, and fails unless they are all of it.
+func (r reader) read(ctx context.Context, take func(chunk) error) error {
+	if r.server.winnow || r.family == standard {
+		return r.all(ctx, take)
 	}
-	// RedisBloom does not notice when a write moves a fingerprint into a part that was already sent,
-	// so the key is watched while it is read.
-	var failure error
-	err := d.Watch(ctx, func(tx *redis.Tx) (err error) {
-		failure = (reader{d, tx.Process, key, take}).all(ctx)
-		if failure == nil {
-			_, err = tx.TxPipelined(ctx, func(pipe redis.Pipeliner) error { return pipe.Ping(ctx).Err() })
-		}
+	// RedisBloom does not notice when a write moves a fingerprint into a part that was already sent.
+	// If a second reading gives the same, every part was as it was sent at the time between the two.
+	first, err := r.digest(ctx, take)
+	if err != nil {
 		return err
-	}, key.name)
-	switch {
-	case failure != nil:
-		return failure
-	case errors.Is(err, redis.TxFailedErr):
+	}
+	second, err := r.digest(ctx, nil)
+	if err == nil && first != second {
 		return errChanged
 	}
-	return d.explain(err)
+	return err
 }
 
-// digest is equal for two filters only if their dumps are.
-func (d database) digest(ctx context.Context, key filterKey) (string, error) {
+// digest is equal for two values only if their dumps are. It gives the chunks to take, unless that is nil.
+func (r reader) digest(ctx context.Context, take func(chunk) error) (string, error) {
 	sum := sha256.New()
-	err := d.read(ctx, key, func(c chunk) error {
-		_, err := sum.Write(dump.Content(c.data))
-		return err
+	err := r.all(ctx, func(c chunk) error {
+		sum.Write(dump.Content(c.data))
+		if take == nil {
+			return nil
+		}
+		return take(c)
 	})
 	return string(sum.Sum(nil)), err
 }
 
-func (r reader) all(ctx context.Context) error {
+func (r reader) all(ctx context.Context, take func(chunk) error) error {
 	c, err := r.step(ctx, 0)
 	switch {
 	case err != nil:
 		return err
-	case c.iterator == 0 && r.key.family == counting:
-		return r.emptyCuckoo(ctx)
+	case c.iterator == 0 && r.family == counting:
+		return r.emptyCuckoo(ctx, take)
 	}
 	end, err := r.lastIterator(c)
 	if err != nil {
 		return err
 	}
-	return r.from(ctx, c, end)
+	return r.from(ctx, c, end, take)
 }
 
 // from reads on from a chunk to the iterator end, or to the last answer if end is 0.
-func (r reader) from(ctx context.Context, c chunk, end int64) (err error) {
+func (r reader) from(ctx context.Context, c chunk, end int64, take func(chunk) error) (err error) {
 	for c.iterator != 0 {
-		if err := r.take(c); err != nil {
+		if err := take(c); err != nil {
 			return err
 		}
 		if c.iterator == end {
@@ -107,7 +95,7 @@ func (r reader) lastIterator(header chunk) (int64, error) {
 		return 0, nil
 	}
 	bodySize := redisbloom.BloomBodySize
-	if r.key.family == counting {
+	if r.family == counting {
 		bodySize = redisbloom.CuckooBodySize
 	}
 	size, err := bodySize(header.data)
@@ -115,9 +103,9 @@ func (r reader) lastIterator(header chunk) (int64, error) {
 }
 
 func (r reader) ask(ctx context.Context, verb string, args ...any) ([]any, error) {
-	cmd := redis.NewCmd(ctx, append([]any{r.key.family + verb, r.key.name}, args...)...)
-	err := r.send(ctx, cmd)
-	if refusedWith(err, "ERR not found") {
+	cmd := r.Do(ctx, append([]any{r.family + verb, r.key.name}, args...)...)
+	err := cmd.Err()
+	if refusedWith(err, "ERR not found") || refusedWith(err, "ERR no such key") {
 		return nil, errVanished
 	}
 	if err != nil {
@@ -141,7 +129,7 @@ func (r reader) step(ctx context.Context, iterator int64) (chunk, error) {
 }
 
 // emptyCuckoo makes up the dump that RedisBloom does not give: a header, and zeros.
-func (r reader) emptyCuckoo(ctx context.Context) error {
+func (r reader) emptyCuckoo(ctx context.Context, take func(chunk) error) error {
 	header, err := r.cuckooHeader(ctx)
 	if err != nil {
 		return err
@@ -152,12 +140,12 @@ func (r reader) emptyCuckoo(ctx context.Context) error {
 	}
 	c := chunk{iterator: 1, data: header.Append(nil)}
 	zeros := make([]byte, min(sizes[len(sizes)-1], dump.RedisChunkSize))
-	err = r.take(c)
+	err = take(c)
 	for _, left := range sizes {
 		for ; left > 0 && err == nil; left -= int64(len(c.data)) {
 			c.data = zeros[:min(left, dump.RedisChunkSize)]
 			c.iterator += int64(len(c.data))
-			err = r.take(c)
+			err = take(c)
 		}
 	}
 	return err

@@ -47,11 +47,14 @@ var tags = sync.OnceValue(func() *[slotCount]string {
 	return &tags
 })
 
+// TemporaryTail is how many bytes follow the infix in a TemporaryName.
+const TemporaryTail = 12
+
 // TemporaryName returns a new name for a key that will be renamed to key. It starts with key and
 // infix, so that the same template and the same patterns of a user's apply, and it lies in the key's slot.
 // The infix must have no braces.
 func TemporaryName(key, infix string) string {
-	name := key + infix + rand.Text()[:8]
+	name := key + infix + rand.Text()[:TemporaryTail-TagLength]
 	// The checksum is linear: a tail in place of zeros changes the slot by the tail's own slot.
 	// If the key has a tag, there is nothing to change, and the tail does not count.
 	difference := slotOf(name+strings.Repeat("\x00", TagLength)) ^ slotOf(key)
