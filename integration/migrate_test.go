@@ -59,9 +59,14 @@ func TestMigrateCopiesEveryFilterAndDeadline(t *testing.T) {
 	c.Expect(`:1`, "BF.ADD", "odd \xff\n\x1b name", "x")
 
 	filters := len(own) + len(redisBloomDumps(t)) + 1
-	last := fmt.Sprintf(`%d/%d "odd \xff\n\x1b name" (database 5)`, filters, filters)
+	all := fmt.Sprintf("%d filters and 1 sketch", filters)
+	requireMigration(t, runMigration(t, from.URL(), to.URL(), "--dry-run"), 0, "Would copy "+all)
+	to.Dial(2).Expect(`:0`, "DBSIZE")
 	r := runMigration(t, from.URL(), to.URL())
-	requireMigration(t, r, 0, fmt.Sprintf("Copied %d filters", filters), "not filters", `"visitors"`, last)
+	requireMigration(t, r, 0, "Copied "+all)
+	if r.Stderr != "" || strings.Count(r.Stdout, "\n") != 1 {
+		t.Errorf("one line should tell of it all, not\n%s%s", r.Stdout, r.Stderr)
+	}
 	for _, k := range own {
 		k.on(destination).requireSameAs(k)
 	}
@@ -70,12 +75,18 @@ func TestMigrateCopiesEveryFilterAndDeadline(t *testing.T) {
 		k.requireDump(file.Chunks)
 	}
 	c = to.Dial(2)
-	c.Expect(fmt.Sprintf(":%d", filters-1), "DBSIZE")
+	c.Expect(fmt.Sprintf(":%d", filters), "DBSIZE")
+	c.Expect(`:1`, "PFCOUNT", "visitors")
 	c.Expect(`:99999999999123`, "PEXPIRETIME", "bf-default")
 	c.Expect(`:-1`, "PTTL", "cf-plain")
 	c.Expect(`+"OK"`, "SELECT", "5")
 	c.Expect(`:1`, "BF.EXISTS", "odd \xff\n\x1b name", "x")
-	requireMigration(t, runMigration(t, from.URL(), to.URL()), 0, "Copied 0 filters", fmt.Sprintf("the same: %d filters", filters))
+	requireMigration(t, runMigration(t, from.URL(), to.URL()), 0, "Copied 0 filters", "the same: "+all)
+	runMigration(t, from.URL(), to.URL(), "--quiet").succeeds(t, "")
+	c.Expect(`:1`, "BF.ADD", "odd \xff\n\x1b name", "y")
+	for _, flag := range []string{"--quiet", "--dry-run"} {
+		requireMigration(t, runMigration(t, from.URL(), to.URL(), flag), 1, `"odd \xff\n\x1b name" (database 5): the destination holds`)
+	}
 }
 
 func TestMigrateChoosesKeys(t *testing.T) {
@@ -93,7 +104,7 @@ func TestMigrateChoosesKeys(t *testing.T) {
 
 	requireMigration(t, runMigration(t, from.URL(), to.URL()+"/7"), 1, "name one in both")
 	requireMigration(t, runMigration(t, from.URL()+"/2", to.URL()+"/7", "--match", "seen:*"), 1,
-		"Copied 1 filter ", `"seen:a" (database 2): the destination holds`, "2 of 3 filters did not arrive")
+		"Copied 1 filter ", `"seen:a" (database 2), "seen:b" (database 2): the destination holds`, "2 of 3 keys did not arrive")
 	d.Expect(`[ :1 :0 ]`, "BF.MEXISTS", "seen:a", "old", "new")
 	requireMigration(t, runMigration(t, from.URL()+"/2", to.URL()+"/7", "--match", "seen:*", "--replace"), 0, "Copied 3 filters")
 	d.Expect(`[ :0 :1 ]`, "BF.MEXISTS", "seen:a", "old", "new")
@@ -119,7 +130,7 @@ func TestMigrateRefusals(t *testing.T) {
 		"and database":      runMigration(t, from.URL()+"/0", migrationRelay(t, from, nil)+"/0"),
 		"OOM":               runMigration(t, from.URL(), url, "--match", "big"),
 		"not fully loaded":  runMigration(t, from.URL(), url, "--match", "cf-*"),
-		"2 of 3 filters di": runMigration(t, from.URL(), url),
+		"2 of 3 keys did n": runMigration(t, from.URL(), url),
 	} {
 		requireMigration(t, r, 1, phrase)
 		if strings.Contains(r.Stdout+r.Stderr, "s3cret") {
@@ -134,7 +145,8 @@ func TestMigrateRefusals(t *testing.T) {
 // A relayHook sees each command, in upper case, and may answer it in the server's place.
 type relayHook func(command string) (reply string)
 
-// migrationRelay returns the URL of a relay to a server. With a hook, it also hides that the server is winnow.
+// migrationRelay returns the URL of a relay to a server. With a hook, it also hides that the server is winnow,
+// and has no DUMP or RESTORE, so that small filters go in chunks too.
 func migrationRelay(t *testing.T, s *instance, hook relayHook) string {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
@@ -163,6 +175,9 @@ func relayCommands(client net.Conn, addr string, hook relayHook) {
 		raw.Reset()
 		if hook != nil {
 			raw.WriteString(hook(strings.ToUpper(string(bytes.Join(command.Args, []byte(" "))))))
+			if raw.Len() == 0 && slices.Contains([]string{"BF.STATS", "DUMP", "RESTORE"}, string(command.Args[0])) {
+				raw.WriteString("-ERR unknown command\r\n")
+			}
 		}
 		if raw.Len() == 0 {
 			_ = server.write(string(command.Raw)) // if it fails, so does the read
@@ -170,11 +185,7 @@ func relayCommands(client net.Conn, addr string, hook relayHook) {
 				return
 			}
 		}
-		reply := raw.String()
-		if hook != nil {
-			reply = strings.Replace(reply, "winnow_version", "hidden_version", 1)
-		}
-		_, _ = io.WriteString(client, reply)
+		_, _ = client.Write(raw.Bytes())
 	}
 }
 
@@ -198,11 +209,11 @@ func TestAnInterruptedMigrationLeavesNoPartialFilter(t *testing.T) {
 		p.Signal(signal)
 		r, keys := p.Wait(), destination.Keys(t.Context(), "*").Val()
 		if signal == syscall.SIGINT {
-			requireMigration(t, r, 1, "interrupted", "1 filter or more to go")
+			requireMigration(t, r, 1, "interrupted", "1 key or more to go")
 			if len(keys) > 0 {
 				t.Fatalf("%q is left", keys)
 			}
-		} else if len(keys) != 1 || !strings.HasPrefix(keys[0], "winnow-migrate:") || destination.TTL(t.Context(), keys[0]).Val() < time.Minute {
+		} else if len(keys) != 1 || !strings.HasPrefix(keys[0], k.name+"~winnow-migrate~") || destination.TTL(t.Context(), keys[0]).Val() < time.Minute {
 			t.Fatalf("%q is left, and should be one temporary key with a deadline", keys)
 		}
 	}
@@ -271,14 +282,99 @@ func TestMigrateSaysWhatRedisBloomCannotRead(t *testing.T) {
 	from, to := startServer(t), startServer(t)
 	imported, file := readDumpFile(t, from.Client(3), "bf-default")
 	imported.load(file.Chunks...).named("own").do("ADD", "x")
-	redisBloom := migrationRelay(t, to, func(command string) string {
-		if strings.Contains(command, "WINNOWDP") {
-			return "-ERR not found\r\n"
-		}
-		return ""
-	})
-	requireMigration(t, runMigration(t, from.URL(), redisBloom), 1, "Copied 1 filter ", `"own": it was created in winnow`)
+	redisBloom := migrationRelay(t, to, func(string) string { return "" })
+	cuckoo, file := readDumpFile(t, from.Client(3), "cf-plain")
+	cuckoo.load(file.Chunks...)
+	requireMigration(t, runMigration(t, from.URL(), redisBloom, "--dry-run"), 1, "Would copy 2 filters", `"own": it was created in winnow`)
+	requireMigration(t, runMigration(t, from.URL(), redisBloom), 1, "Copied 2 filters", `"own": it was created in winnow`, "Run BGREWRITEAOF")
+	to.Dial(2).Expect(`:1`, "DEL", "cf-plain")
 	if keys := to.Client(3).Keys(t.Context(), "*").Val(); !slices.Equal(keys, []string{"bf-default"}) {
 		t.Errorf("the destination holds %q", keys)
 	}
+}
+
+func TestMigrateNamesWhatOtherModulesLack(t *testing.T) {
+	t.Parallel()
+	from, to := startServer(t), startServer(t)
+	k, file := readDumpFile(t, from.Client(3), "cf-plain")
+	k.load(file.Chunks...)
+	valkey := migrationRelay(t, from, func(command string) string {
+		return map[string]string{"TYPE CF-PLAIN": "+bloomfltr\r\n"}[command]
+	})
+	requireMigration(t, runMigration(t, valkey, to.URL()), 1, `"cf-plain": it is a filter of valkey-bloom's`)
+	old := migrationRelay(t, from, func(command string) string {
+		return map[string]string{"HELLO 2": "*2\r\n+modules\r\n*1\r\n*4\r\n+name\r\n+bf\r\n+ver\r\n:20209\r\n"}[command]
+	})
+	requireMigration(t, runMigration(t, old, to.URL()), 1, "has RedisBloom 2.2.9, and releases before 2.2.11")
+	to.Dial(2).Expect(`:0`, "DBSIZE")
+}
+
+// fillEveryType makes a small and a large key of each of winnow's own types under a prefix, and returns the
+// commands whose answers describe them.
+func fillEveryType(t *testing.T, rdb redis.UniversalClient, prefix string) (questions [][]any) {
+	t.Helper()
+	for _, step := range []struct{ make, ask string }{
+		{"BF.ADD bf a", "BF.MEXISTS bf a b"},
+		{"BF.INSERT bf-large CAPACITY 5000000 ITEMS a", "BF.MEXISTS bf-large a b"},
+		{"CF.INSERT cf-large CAPACITY 5000000 ITEMS a a", "CF.COUNT cf-large a"},
+		{"CMS.INITBYDIM cms 100 4", "CMS.INFO cms"},
+		{"CMS.INITBYDIM cms-large 400000 4", "CMS.INFO cms-large"},
+		{"CMS.INCRBY cms-large a 7", "CMS.QUERY cms-large a b"},
+		{"TOPK.RESERVE topk 3", "TOPK.INFO topk"},
+		{"TOPK.ADD topk a b a", "TOPK.LIST topk WITHCOUNT"},
+		{"TDIGEST.CREATE digest", "TDIGEST.MIN digest"},
+		{"TDIGEST.ADD digest 1 2 3", "TDIGEST.QUANTILE digest 0.5"},
+		{"PFADD hll a b c", "PFCOUNT hll"},
+		{"PEXPIREAT cms-large 99999999999123", "PEXPIRETIME cms-large"},
+	} {
+		if err := rdb.Do(t.Context(), withKeyPrefix(prefix, step.make)...).Err(); err != nil {
+			t.Fatalf("%s: %v", step.make, err)
+		}
+		questions = append(questions, withKeyPrefix(prefix, step.ask))
+	}
+	return questions
+}
+
+const everyType = "3 filters and 5 sketches"
+
+func withKeyPrefix(prefix, command string) (args []any) {
+	for i, word := range strings.Fields(command) {
+		if i == 1 {
+			word = prefix + word
+		}
+		args = append(args, word)
+	}
+	return args
+}
+
+func requireSameAnswers(t *testing.T, source, destination redis.UniversalClient, questions [][]any) {
+	t.Helper()
+	for _, question := range questions {
+		want, err := source.Do(t.Context(), question...).Result()
+		got, gotErr := destination.Do(t.Context(), question...).Result()
+		if err != nil || gotErr != nil || fmt.Sprint(got) != fmt.Sprint(want) {
+			t.Fatalf("%v gives %v, %v, and at the source %v, %v", question, got, gotErr, want, err)
+		}
+	}
+}
+
+func TestMigrateKeepsWithinItsUsersRights(t *testing.T) {
+	t.Parallel()
+	from, to := startServer(t), startServer(t)
+	questions := fillEveryType(t, from.Client(2), "app:")
+	c, d := from.Dial(2), to.Dial(2)
+	c.Expect(`+"OK"`, "ACL", "SETUSER", "reader", "on", "nopass", "%R~app:*", "+@read")
+	d.Expect(`+"OK"`, "ACL", "SETUSER", "writer", "on", ">pw", "~app:*", "+@all", "-@dangerous")
+	reader, writer := "redis://reader:@"+from.Addr, "redis://writer:pw@"+to.Addr
+	c.Expect(`+"OK"`, "ACL", "SETUSER", "default", ">secret")
+
+	requireMigration(t, runMigration(t, "redis://reader@"+from.Addr, writer), 1, "redis://USER:@")
+	requireMigration(t, runMigration(t, reader, writer, "--quiet"), 0, "Copied "+everyType, "Only database 0 was read")
+	requireMigration(t, runMigration(t, reader+"/0", writer), 0, "the same: "+everyType)
+	c.Expect(`+"OK"`, "ACL", "SETUSER", "default", "nopass")
+	requireSameAnswers(t, from.Client(2), to.Client(2), questions)
+
+	c.Expect(`+"OK"`, "ACL", "SETUSER", "reader", "+info")
+	c.Expect(`:1`, "MOVE", "app:bf", "3")
+	requireMigration(t, runMigration(t, reader, writer), 1, "database 3 has keys, and the user may not SELECT it")
 }

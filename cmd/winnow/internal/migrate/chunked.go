@@ -3,6 +3,7 @@ package migrate
 import (
 	"context"
 	"errors"
+	"slices"
 	"strings"
 	"time"
 
@@ -50,8 +51,6 @@ func (j *job) load(ctx context.Context, family string, k key, read func(take fun
 			return errNoLayout
 		case j.DryRun:
 			return errEnough
-		case o.bytes == 0:
-			j.to.discard(ctx, j.leftovers()[k.name]...) // Those of other keys may belong to a run that is under way.
 		}
 		o.bytes += int64(len(c.data))
 		j.report.moved(int64(len(c.data)))
@@ -118,13 +117,11 @@ func (d database) rename(ctx context.Context, from, to string, deadline int64, r
 	return renamed.Val(), err
 }
 
-// discard deletes temporary keys of one key, also after an interruption. If that fails, they expire by themselves.
-func (d database) discard(ctx context.Context, temporaries ...string) {
+// discard deletes a temporary key, also after an interruption. If that fails, it expires by itself.
+func (d database) discard(ctx context.Context, temporary string) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
 	defer cancel()
-	for _, name := range temporaries {
-		_ = d.Del(ctx, name).Err()
-	}
+	_ = d.Del(ctx, temporary).Err()
 }
 
 // temporaryFor returns the key that a temporary one was made for.
@@ -141,8 +138,9 @@ func isTemporary(name string) bool {
 	return is
 }
 
-// temporaries lists the temporary keys that earlier runs left, by the key that they were for. What it misses expires by itself.
-func (d database) temporaries(ctx context.Context) map[string][]string {
+// discardLeftovers deletes the temporary keys that earlier runs left for these keys, which are sorted by name.
+// Those of other keys may belong to a run that is under way. What it misses expires by itself.
+func (d database) discardLeftovers(ctx context.Context, keys []key) {
 	db, _ := d.server.Database()
 	l := listing{match: "*" + temporaryInfix + "*", only: db, found: map[int]map[string]struct{}{}}
 	if d.server.IsCluster() {
@@ -152,11 +150,11 @@ func (d database) temporaries(ctx context.Context) map[string][]string {
 	} else {
 		_ = l.addNode(ctx, d.server.Alone())
 	}
-	found := map[string][]string{}
-	for name := range l.found[db] {
-		if key, is := temporaryFor(name); is {
-			found[key] = append(found[key], name)
+	for temporary := range l.found[db] {
+		name, is := temporaryFor(temporary)
+		_, ours := slices.BinarySearchFunc(keys, name, func(k key, name string) int { return strings.Compare(k.name, name) })
+		if is && ours {
+			d.discard(ctx, temporary)
 		}
 	}
-	return found
 }

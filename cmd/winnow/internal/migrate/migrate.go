@@ -115,10 +115,9 @@ func pairDatabases(from, to server, databases []int) ([]pair, error) {
 // A job copies one database.
 type job struct {
 	Options
-	from, to  database
-	report    *Report
-	leftovers func() map[string][]string // the temporary keys of earlier runs, by the key that they were for
-	holding   sync.Mutex                 // Only one large value at a time is held in memory.
+	from, to database
+	report   *Report
+	holding  sync.Mutex // Only one large value at a time is held in memory.
 }
 
 func (j *job) copyDatabase(ctx context.Context, names []string) error {
@@ -128,10 +127,12 @@ func (j *job) copyDatabase(ctx context.Context, names []string) error {
 	// The destination's must finish its command, or a chunk could arrive after the temporary key is deleted.
 	stopWatching := context.AfterFunc(ctx, j.from.close)
 	defer stopWatching()
-	j.leftovers = sync.OnceValue(func() map[string][]string { return j.to.temporaries(ctx) })
 	keys, err := j.choose(ctx, names)
 	if err != nil {
 		return err
+	}
+	if !j.DryRun {
+		j.to.discardLeftovers(ctx, keys)
 	}
 	return j.copyAll(ctx, keys)
 }

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+
+	"winnow/internal/slots"
 )
 
 const (
@@ -132,12 +134,12 @@ func (s Server) readMap(ctx context.Context, first string) {
 }
 
 func (r *routes) setMap(ranges []redis.ClusterSlot, teller string) {
-	owners := make([]string, slotCount)
+	owners := make([]string, slots.Count)
 	var nodes []string
 	for _, each := range ranges {
 		for i, node := range each.Nodes {
 			address := resolve(node.Addr, teller)
-			for slot := max(each.Start, 0); i == 0 && slot <= min(each.End, slotCount-1); slot++ {
+			for slot := max(each.Start, 0); i == 0 && slot <= min(each.End, slots.Count-1); slot++ {
 				owners[slot] = address
 			}
 			nodes = append(nodes, address)
@@ -182,7 +184,7 @@ func parseRedirect(err error, teller string) (redirect, bool) {
 		return redirect{}, false
 	}
 	slot, err := strconv.Atoi(words[1])
-	if err != nil || slot < 0 || slot >= slotCount {
+	if err != nil || slot < 0 || slot >= slots.Count {
 		return redirect{}, false
 	}
 	return redirect{hop{resolve(words[2], teller), words[0] == "ASK"}, slot}, true
@@ -215,7 +217,7 @@ func (j *journey) again(at hop, err error, reads bool) (next *hop, again bool) {
 	case redirected:
 		r.cluster, r.following = true, true
 		if r.owners == nil {
-			r.owners = make([]string, slotCount)
+			r.owners = make([]string, slots.Count)
 		}
 		r.owners[to.slot] = to.address
 		j.moved = to.address

@@ -4,26 +4,11 @@ import (
 	"crypto/rand"
 	"strings"
 	"sync"
+
+	"winnow/internal/slots"
 )
 
-// slotCount is how many slots a cluster has.
-const slotCount = 16384
-
-// slotOf returns the slot of a key: the CRC-16/XMODEM of its first {tag}, or else of all of it.
-func slotOf(key string) int {
-	if _, rest, found := strings.Cut(key, "{"); found {
-		if end := strings.IndexByte(rest, '}'); end > 0 {
-			key = rest[:end]
-		}
-	}
-	var crc uint16
-	for i := range len(key) {
-		x := crc>>8 ^ uint16(key[i])
-		x ^= x >> 4
-		crc = crc<<8 ^ x<<12 ^ x<<5 ^ x
-	}
-	return int(crc) % slotCount
-}
+func slotOf(key string) int { return int(slots.Of([]byte(key))) }
 
 // TagLength is the length of what Tag returns.
 const TagLength = 4
@@ -31,10 +16,10 @@ const TagLength = 4
 // Tag returns a word of letters and digits that lies in a slot.
 func Tag(slot int) string { return tags()[slot] }
 
-var tags = sync.OnceValue(func() *[slotCount]string {
+var tags = sync.OnceValue(func() *[slots.Count]string {
 	const alphabet = "abcdefghijklmnopqrstuvwxyz0123456789"
-	var tags [slotCount]string
-	for n, missing := 0, slotCount; missing > 0; n++ {
+	var tags [slots.Count]string
+	for n, missing := 0, slots.Count; missing > 0; n++ {
 		var word [TagLength]byte
 		for i, rest := 0, n; i < TagLength; i, rest = i+1, rest/len(alphabet) {
 			word[i] = alphabet[rest%len(alphabet)]

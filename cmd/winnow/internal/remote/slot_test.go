@@ -4,15 +4,12 @@ import (
 	"errors"
 	"strings"
 	"testing"
+
+	"winnow/internal/slots"
 )
 
-func TestSlots(t *testing.T) {
-	for key, want := range map[string]int{"123456789": 12739, "{k}x": 7629, "{}x": 10595, "": 0} {
-		if got := slotOf(key); got != want {
-			t.Errorf("%q is in slot %d, want %d", key, got, want)
-		}
-	}
-	for slot := range slotCount {
+func TestEverySlotHasATag(t *testing.T) {
+	for slot := range slots.Count {
 		if slotOf(Tag(slot)) != slot {
 			t.Fatalf("%q is not in slot %d", Tag(slot), slot)
 		}

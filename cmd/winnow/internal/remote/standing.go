@@ -8,13 +8,15 @@ import (
 	"strings"
 
 	"github.com/redis/go-redis/v9"
+
+	"winnow/internal/slots"
 )
 
 // A standing is what one node says of its place in a cluster.
 type standing struct {
 	group   string // This stays the same through a failover.
 	epoch   string // It changes when the node's slots do. It is "" if the user may not ask.
-	own     [slotCount]bool
+	own     [slots.Count]bool
 	owners  []string // the address for each slot, or "" if it has none
 	targets []string // the nodes that Redis is moving keys of own slots to
 }
@@ -73,7 +75,7 @@ const (
 
 // parseNodes reads the answer to CLUSTER NODES.
 func parseNodes(text, teller string) (*standing, error) {
-	s := &standing{owners: make([]string, slotCount)}
+	s := &standing{owners: make([]string, slots.Count)}
 	var rows [][]string
 	var self string
 	addresses := map[string]string{}
@@ -123,7 +125,7 @@ func (s *standing) assign(word, address string, own bool) bool {
 	}
 	first, firstErr := strconv.Atoi(firstText)
 	last, lastErr := strconv.Atoi(lastText)
-	if firstErr != nil || lastErr != nil || first < 0 || last >= slotCount {
+	if firstErr != nil || lastErr != nil || first < 0 || last >= slots.Count {
 		return false
 	}
 	for slot := first; slot <= last; slot++ {
@@ -141,10 +143,10 @@ func (s *standing) addTarget(address string) {
 
 // probeSlots learns the same with only the right to read: it asks for an absent key in each slot, and sees where it is sent.
 func probeSlots(ctx context.Context, conn *redis.Conn, address, keyPrefix string) (*standing, error) {
-	s := &standing{group: address, owners: make([]string, slotCount)}
+	s := &standing{group: address, owners: make([]string, slots.Count)}
 	keyPrefix, _, _ = strings.Cut(keyPrefix, "{")
 	pipe := conn.Pipeline()
-	for slot := range slotCount {
+	for slot := range slots.Count {
 		pipe.Exists(ctx, keyPrefix+"~winnow-probe~{"+Tag(slot)+"}")
 	}
 	answers, err := pipe.Exec(ctx)

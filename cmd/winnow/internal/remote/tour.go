@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"winnow/internal/slots"
 )
 
 // A Tour visits every part of a cluster, for work that must miss no key, such as listing or saving them all.
@@ -127,7 +129,7 @@ func addsSlots(s *standing, visited map[string]*standing) bool {
 
 // firstUnvisited returns a slot that no visit counts for, or -1.
 func firstUnvisited(visited map[string]*standing) int {
-	for slot := range slotCount {
+	for slot := range slots.Count {
 		if !isVisited(slot, visited) {
 			return slot
 		}
