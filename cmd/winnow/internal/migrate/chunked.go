@@ -45,12 +45,15 @@ var errEnough = errors.New("the header was read")
 // load sends the chunks that read gives to a temporary key, and then gives that its name.
 func (j *job) load(ctx context.Context, family string, k key, read func(take func(chunk) error) error) (o outcome) {
 	temporary := remote.TemporaryName(k.name, temporaryInfix)
+	var header chunk
 	o.err = read(func(c chunk) error {
 		switch {
 		case !j.to.server.winnow && dump.IsOwn(c.iterator, c.data):
 			return errNoLayout
 		case j.DryRun:
 			return errEnough
+		case o.bytes == 0:
+			header = c
 		}
 		o.bytes += int64(len(c.data))
 		j.report.moved(int64(len(c.data)))
@@ -58,6 +61,9 @@ func (j *job) load(ctx context.Context, family string, k key, read func(take fun
 	})
 	if errors.Is(o.err, errEnough) {
 		return outcome{bytes: max(k.size, 0)}
+	}
+	if o.err == nil {
+		o.err = j.to.checkWhole(ctx, family, temporary, header)
 	}
 	if o.err == nil {
 		o.err = j.install(ctx, k, temporary)
@@ -77,13 +83,24 @@ func (d database) loadChunk(ctx context.Context, family, temporary string, c chu
 	return d.explain(err)
 }
 
+// checkWhole fails if winnow lacks a byte of a loaded key, as it may after a restart. Redis cannot tell.
+func (d database) checkWhole(ctx context.Context, family, temporary string, header chunk) error {
+	if family != anyType {
+		return d.explain(d.Do(ctx, family+"INFO", temporary).Err())
+	}
+	// A half-loaded value takes its header again, and a whole one refuses it.
+	switch err := d.loadChunk(ctx, family, temporary, header); {
+	case refusedWith(err, "BUSYKEY"):
+		return nil
+	case err == nil:
+		return errors.New("the destination lost a part of it while it was loaded")
+	default:
+		return err
+	}
+}
+
 // install gives a loaded key its deadline and its name.
 func (j *job) install(ctx context.Context, k key, temporary string) error {
-	if k.inRedisBloom() {
-		if err := j.to.Do(ctx, k.family()+"INFO", temporary).Err(); err != nil { // winnow refuses this if a byte is missing
-			return j.to.explain(err)
-		}
-	}
 	deadline, err := j.from.deadline(ctx, k)
 	if err != nil {
 		return err

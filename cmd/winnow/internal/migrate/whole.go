@@ -102,17 +102,12 @@ func (j *job) loadPayload(ctx context.Context, p parcel) outcome {
 	}
 	defer value.Free(v, pool)
 	return j.load(ctx, anyType, p.key, func(take func(chunk) error) error {
-		var scanner dump.Scanner
-		for step := (dump.Step{Value: v, Budget: pool.Budget}); ; {
-			next, data, err := scanner.Scan(step)
-			if err != nil || next == 0 {
+		for data := range dump.Chunks(v) {
+			if err := take(chunk{data: data}); err != nil {
 				return err
 			}
-			if err := take(chunk{next, data}); err != nil {
-				return err
-			}
-			step.Iterator = next
 		}
+		return nil
 	})
 }
 
