@@ -8,6 +8,7 @@ import (
 	"winnow/cmd/winnow/internal/input"
 	"winnow/cmd/winnow/internal/query"
 	"winnow/cmd/winnow/internal/remote"
+	"winnow/internal/config"
 )
 
 const queryHelp = `Query prints the lines, or with --column the CSV rows, whose item may be in a
@@ -53,7 +54,7 @@ func newQueryCommand() *cobra.Command {
 		job.Notes = cmd.ErrOrStderr()
 		hintAtTerminal(cmd, job.Files)
 		if key == "" {
-			return job.InFile(file)
+			return job.InFile(file, config.AutoMemory())
 		}
 		server, err := remote.Find(*url)
 		if err != nil {

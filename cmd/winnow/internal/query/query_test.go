@@ -33,7 +33,7 @@ func BenchmarkPackedFile(b *testing.B) {
 		b.Run(c.name, func(b *testing.B) {
 			for b.Loop() {
 				job := Job{Files: input.Files{Stdin: bytes.NewReader(asked)}, Format: input.Format{Column: c.column}, Out: io.Discard, Notes: io.Discard}
-				if err := job.InFile(path); err != nil {
+				if err := job.InFile(path, 0); err != nil {
 					b.Fatal(err)
 				}
 			}
