@@ -19,7 +19,7 @@ func TestPasswordInRedisArgsGuardsTheServer(t *testing.T) {
 	c.Expect(`-"NOAUTH"*`, "BF.ADD", "k", "x")
 	c.Expect(`+"OK"`, "AUTH", "open sesame")
 	log := s.Log()
-	if strings.Count(log, "REDIS_ARGS is read only for --requirepass") != 1 || strings.Contains(log, "sesame") || strings.Contains(log, "REDIS_PASSWORD") {
+	if strings.Contains(log, "WRN") || strings.Contains(log, "sesame") || strings.Contains(log, "REDIS_PASSWORD") {
 		t.Errorf("the log is:\n%s", log)
 	}
 	ping := winnowCommand(t, "ping")

@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"fmt"
+	"os"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -29,12 +31,18 @@ data is still loading.
 	alive := cmd.Flags().Bool("alive", false, "succeed if the server answers at all")
 	timeout := cmd.Flags().Duration("timeout", 3*time.Second, "how long to wait")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		ctx, cancel := context.WithTimeout(cmd.Context(), *timeout)
+		defer cancel()
+		if *alive && *url == "" && os.Getenv(remote.Variable) == "" {
+			*url = publishedAddress()
+			if address, onlyTLS := strings.CutPrefix(*url, tlsScheme); onlyTLS {
+				return accepts(ctx, address)
+			}
+		}
 		server, err := remote.Find(*url)
 		if err != nil {
 			return err
 		}
-		ctx, cancel := context.WithTimeout(cmd.Context(), *timeout)
-		defer cancel()
 		reply, err := server.Ping(ctx, *alive)
 		if err != nil {
 			return err

@@ -9,8 +9,8 @@ import (
 
 // reload gathers the settings again and gives them to the server, which logs the outcome.
 // last is what it was last given, and says how to log a file that cannot be read at all.
-func reload(cmd *cobra.Command, srv *server.Server, last map[string]string) {
-	settings, err := config.Gather(cmd.Flags())
+func reload(cmd *cobra.Command, line *config.StartLine, srv *server.Server, last map[string]string) {
+	settings, _, err := line.Gather()
 	if err == nil {
 		_ = srv.Reload(settings)
 		return

@@ -14,7 +14,9 @@ import (
 const settingsHelp = `Each flag is also a key of config.yaml, which explains them all, and a variable:
 --snapshot-interval is WINNOW_SNAPSHOT_INTERVAL. A flag beats a variable, which
 beats the file. SIGTERM and SIGINT save the data and stop the server. SIGHUP
-reads the settings and their files again.`
+reads the settings and their files again.
+
+Redis's start lines work too: winnow redis-server redis.conf --save 60 1000`
 
 func newServeCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -34,33 +36,40 @@ func addServing(cmd *cobra.Command) {
 	cmd.Flags().SortFlags = false
 	config.AddFlags(cmd.Flags())
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		settings, err := config.Gather(cmd.Flags())
-		if err != nil {
-			return err
-		}
-		if err := config.WarnOfUnreadVariables(cmd.ErrOrStderr(), settings); err != nil {
-			return err
-		}
-		// As with Redis, a closed terminal or log pipe is no reason to stop unsaved.
-		signal.Ignore(syscall.SIGPIPE)
-		hangUps := make(chan os.Signal, 1)
-		signal.Notify(hangUps, syscall.SIGHUP)
-		// Signals are caught before Start, because clients can write before it returns.
-		ctx := interruptible(cmd)
-		configureRuntime()
-		srv, err := server.Start(server.Options{Settings: settings, Log: cmd.ErrOrStderr()})
-		if err != nil {
-			return err
-		}
-		for {
-			select {
-			case <-hangUps:
-				reload(cmd, srv, settings)
-			case <-ctx.Done():
-				return srv.Close()
-			case <-srv.Done():
-				return srv.Close()
-			}
+		return serve(cmd, &config.StartLine{Flags: cmd.Flags()})
+	}
+}
+
+// serve runs the server until it is told to stop.
+func serve(cmd *cobra.Command, line *config.StartLine) error {
+	settings, remarks, err := line.Gather()
+	if err != nil {
+		return err
+	}
+	if err := remarks.Log(cmd.ErrOrStderr(), settings); err != nil {
+		return err
+	}
+	// As with Redis, a closed terminal or log pipe is no reason to stop unsaved.
+	signal.Ignore(syscall.SIGPIPE)
+	hangUps := make(chan os.Signal, 1)
+	signal.Notify(hangUps, syscall.SIGHUP)
+	// Signals are caught before Start, because clients can write before it returns.
+	ctx := interruptible(cmd)
+	configureRuntime()
+	publishAddress(settings)
+	srv, err := server.Start(server.Options{Settings: settings, Log: cmd.ErrOrStderr()})
+	if err != nil {
+		return withRemedy(err, settings["dir"])
+	}
+	notifyReady()
+	for {
+		select {
+		case <-hangUps:
+			reload(cmd, line, srv, settings)
+		case <-ctx.Done():
+			return srv.Close()
+		case <-srv.Done():
+			return srv.Close()
 		}
 	}
 }

@@ -5,6 +5,8 @@
 //
 //	flag > variable > file > default ──Gather──▶ text ──Parse──▶ Config ──All──▶ CONFIG GET
 //	                                      CONFIG SET ──With──▶ a new Config
+//
+// StartLine says where Redis's lines and the image's defaults come among those.
 package config
 
 import (

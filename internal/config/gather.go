@@ -25,10 +25,8 @@ func AddFlags(flags *pflag.FlagSet) {
 	}
 }
 
-// Gather returns the text of every setting: from its flag, else its variable,
-// else the file, else the default. A bad value's error says where it was given.
-// If none of these gives a password, the one in REDIS_ARGS is taken.
-func Gather(flags *pflag.FlagSet) (map[string]string, error) {
+// ownChoices returns the text of every setting: from its flag, else its variable, else the file, else the default.
+func ownChoices(flags *pflag.FlagSet) (map[string]choice, error) {
 	if err := checkVariables(); err != nil {
 		return nil, err
 	}
@@ -36,27 +34,14 @@ func Gather(flags *pflag.FlagSet) (map[string]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	settings := map[string]string{}
+	chosen := map[string]choice{}
 	for i := range allSettings {
 		s := &allSettings[i]
-		source, err := l.bind(s)
-		if err != nil {
+		if chosen[s.name], err = l.choose(s); err != nil {
 			return nil, err
 		}
-		text := l.viper.GetString(s.name)
-		if err := s.parse(new(Config), text); err != nil {
-			return nil, s.explain(source, text, err)
-		}
-		settings[s.name] = text
 	}
-	// The shipped file has every default, so a default there is nobody's choice.
-	if settings[appendOnlyName] == find(appendOnlyName).fallback && !flags.Changed(appendOnlyName) && os.Getenv(variableName(appendOnlyName)) == "" {
-		delete(settings, appendOnlyName)
-	}
-	if err := takeRedisPassword(settings); err != nil {
-		return nil, err
-	}
-	return settings, nil
+	return chosen, nil
 }
 
 // layers are the places that a setting can come from.
@@ -94,26 +79,27 @@ func filePath(flags *pflag.FlagSet) string {
 	return defaultFile
 }
 
-// bind tells viper where s is given, and names the place that wins.
-func (l *layers) bind(s *setting) (source string, err error) {
+// choose tells viper where s is given, and returns what wins.
+func (l *layers) choose(s *setting) (choice, error) {
 	l.viper.SetDefault(s.name, s.fallback)
-	source = s.name
+	c := choice{source: s.name}
 	if e, ok := l.file[s.name]; ok {
-		source = fmt.Sprintf("%s: line %d: %s", l.path, e.line, s.name)
+		c = choice{source: fmt.Sprintf("%s: line %d: %s", l.path, e.line, s.name), rank: byFile}
 	}
 	if variable := variableName(s.name); isSetting(os.Getenv(variable), s) {
-		source = variable
+		c = choice{source: variable, rank: byVariable}
 		if err := l.viper.BindEnv(s.name, variable); err != nil {
-			return "", err
+			return c, err
 		}
 	}
 	if l.flags.Changed(s.name) {
-		source = "--" + s.name
+		c = choice{source: "--" + s.name, rank: byFlag}
 		if err := l.viper.BindPFlag(s.name, l.flags.Lookup(s.name)); err != nil {
-			return "", err
+			return c, err
 		}
 	}
-	return source, nil
+	c.text = l.viper.GetString(s.name)
+	return c, nil
 }
 
 // isSetting reports whether a variable's text is meant for s. Kubernetes and

@@ -12,13 +12,21 @@ import (
 // gather runs Gather in a directory that holds file as config.yaml, with only those variables set.
 func gather(t *testing.T, file string, variables texts, args ...string) (texts, error) {
 	t.Helper()
+	settings, _, err := startLine(t, file, variables, args...).Gather()
+	return settings, err
+}
+
+// startLine prepares the same. args may be winnow's or Redis's.
+func startLine(t *testing.T, file string, variables texts, args ...string) *StartLine {
+	t.Helper()
 	t.Chdir(t.TempDir())
 	if err := os.WriteFile(defaultFile, []byte(file), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	for _, pair := range os.Environ() {
-		if name, _, _ := strings.Cut(pair, "="); strings.HasPrefix(name, variablePrefix) || strings.HasPrefix(name, "REDIS_") {
+		if name, _, _ := strings.Cut(pair, "="); strings.HasPrefix(name, variablePrefix) || strings.HasPrefix(name, "REDIS") {
 			t.Setenv(name, "")
+			_ = os.Unsetenv(name) // Setenv has arranged to put it back.
 		}
 	}
 	for name, text := range variables {
@@ -26,10 +34,13 @@ func gather(t *testing.T, file string, variables texts, args ...string) (texts, 
 	}
 	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
 	AddFlags(flags)
+	if redis := AsRedisCommand(args); redis != nil {
+		return &StartLine{Flags: flags, Redis: *redis}
+	}
 	if err := flags.Parse(args); err != nil {
 		t.Fatal(err)
 	}
-	return Gather(flags)
+	return &StartLine{Flags: flags}
 }
 
 func TestShippedFileListsEverySetting(t *testing.T) {

@@ -2,9 +2,13 @@ package config
 
 import (
 	"errors"
+	"net"
 	"net/netip"
+	"net/url"
+	"path/filepath"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 )
 
@@ -92,3 +96,37 @@ var protocolsField = plain(func(c *Config) *bool { return &c.TLS13Only },
 		}
 		return bothProtocols
 	}, "TLSv1.3 or '"+bothProtocols+"'")
+
+// LocalURL returns where a client on this machine reaches a server with those settings: its plain
+// port, else its Unix socket, else its TLS port. It reads no file, and the URL has no password.
+func LocalURL(settings map[string]string) (string, error) {
+	var c Config
+	for _, name := range []string{"bind", "port", "unixsocket", "tls-port"} {
+		if err := find(name).parse(&c, settings[name]); err != nil {
+			return "", err
+		}
+	}
+	switch {
+	case c.Port != 0:
+		return (&url.URL{Scheme: "redis", Host: net.JoinHostPort(c.LocalHost(), strconv.Itoa(c.Port))}).String(), nil
+	case strings.HasPrefix(c.UnixSocket, "@"):
+		return "", errors.New("a socket that starts with @ has no URL")
+	case c.UnixSocket != "":
+		path, err := filepath.Abs(c.UnixSocket)
+		return (&url.URL{Scheme: "unix", Path: path}).String(), err
+	}
+	return "rediss://" + net.JoinHostPort(c.LocalHost(), strconv.Itoa(c.TLSPort)), nil
+}
+
+// LocalHost returns an address of bind that can be dialled: one that is not optional, if there is any.
+func (c *Config) LocalHost() string {
+	required := slices.IndexFunc(c.Bind, func(host string) bool { return !slices.Contains(c.OptionalBind, host) })
+	host := c.Bind[max(required, 0)]
+	switch addr, _ := netip.ParseAddr(host); addr {
+	case netip.IPv4Unspecified():
+		return "127.0.0.1"
+	case netip.IPv6Unspecified():
+		return "::1"
+	}
+	return host
+}

@@ -26,16 +26,31 @@ func unknownSetting(name string) error {
 // quote keeps a message short when it repeats what the user typed.
 func quote(text string) string { return oneline.Quote(text, 80) }
 
+func settingNames() []string {
+	names := make([]string, len(allSettings))
+	for i, s := range allSettings {
+		names[i] = s.name
+	}
+	return names
+}
+
 // closestSetting returns the setting of which typed looks like a misspelling, or nil.
+func closestSetting(typed string) *setting { return find(closestName(typed, settingNames())) }
+
+// closestName returns the name of which typed looks like a misspelling, or "".
 // A name may have one wrong letter from five letters on, and two from nine.
-func closestSetting(typed string) (best *setting) {
+func closestName(typed string, names []string) (best string) {
+	const longest = 128
 	letters := strings.ReplaceAll(settingName(typed), "-", "")
+	if len(letters) > longest {
+		return ""
+	}
 	allowed := min((len(letters)-1)/4, 2)
-	for i := range allSettings {
-		edits := editDistance(letters, strings.ReplaceAll(allSettings[i].name, "-", ""))
+	for _, name := range names {
+		edits := editDistance(letters, strings.ReplaceAll(name, "-", ""))
 		if edits <= allowed {
-			best = &allSettings[i]
-			allowed = edits - 1 // Only a closer setting can take its place.
+			best = name
+			allowed = edits - 1 // Only a closer name can take its place.
 		}
 	}
 	return best

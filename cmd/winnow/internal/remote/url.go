@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
 	"net/url"
 	"os"
 	"strconv"
@@ -169,7 +168,7 @@ func localServer() (Server, error) {
 	switch {
 	case c.Port != 0:
 		s.options.Network = "tcp"
-		s.options.Addr = net.JoinHostPort(dialableHost(c.Bind[0]), strconv.Itoa(c.Port))
+		s.options.Addr = net.JoinHostPort(c.LocalHost(), strconv.Itoa(c.Port))
 	case c.UnixSocket != "":
 		s.options.Network = "unix"
 		s.options.Addr = c.UnixSocket
@@ -177,15 +176,4 @@ func localServer() (Server, error) {
 		return s, errors.New("it has no plain port and no Unix socket")
 	}
 	return s, nil
-}
-
-// dialableHost turns "every interface" into an address that can be dialled.
-func dialableHost(host string) string {
-	switch addr, _ := netip.ParseAddr(host); addr {
-	case netip.IPv4Unspecified():
-		return "127.0.0.1"
-	case netip.IPv6Unspecified():
-		return "::1"
-	}
-	return host
 }
