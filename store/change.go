@@ -9,6 +9,9 @@ import (
 // The record carries each table that is not all zeros, so a large value should be
 // put while it is empty, and filled afterwards.
 func (tx *Tx) Put(db int, key []byte, v value.Value, deadline int64) (*Entry, error) {
+	if tx.replaying {
+		return tx.put(db, key, v, deadline)
+	}
 	if filledBytes(v) > maxFilledBytes {
 		value.Free(v, &tx.pool)
 		return nil, errTooFull

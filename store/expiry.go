@@ -106,7 +106,7 @@ func (sw *Sweeper) Sweep() (position uint64) {
 		if now < sw.last {
 			sw.rewind(&s.shards[i], locks)
 		}
-		for more := s.shards[i].hasDue(now); more; {
+		for more := s.hasDue(&s.shards[i], now); more; {
 			sw.tx.Lock(locks, true)
 			more = sw.sweepSome(&s.shards[i], min(now, sw.tx.Now()))
 			sw.tx.Unlock()
@@ -117,9 +117,12 @@ func (sw *Sweeper) Sweep() (position uint64) {
 	return sw.tx.Position
 }
 
-func (sh *shard) hasDue(now int64) bool {
+func (s *Store) hasDue(sh *shard, now int64) bool {
 	sh.mu.RLock()
 	defer sh.mu.RUnlock()
+	if s.keepsExpired {
+		return false
+	}
 	for db := range sh.dbs {
 		if sh.dbs[db].expiries.hasDue(now) {
 			return true
@@ -132,6 +135,9 @@ func (sh *shard) hasDue(now int64) bool {
 const hiddenPause = 100
 
 func (sw *Sweeper) sweepSome(sh *shard, now int64) (more bool) {
+	if sw.tx.store.keepsExpired { // since hasDue was asked
+		return false
+	}
 	done := 0
 	for db := range sh.dbs {
 		for h := &sh.dbs[db].expiries; h.hasDue(now); done++ {

@@ -46,7 +46,9 @@ type Store struct {
 	observer   Observer
 	replicated bool   // it has a Replica
 	epoch      uint32 // the number of the latest snapshot
-	numbering  numbering
+
+	keepsExpired bool // changes only under all the locks too: see KeepExpired
+	numbering    numbering
 
 	// These are for a cluster: see slots.go.
 	slotCounts *slotCounts // nil unless keys are placed by slot

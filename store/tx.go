@@ -240,7 +240,7 @@ func (tx *Tx) Get(db int, key []byte) *Entry {
 	if e == nil || !tx.expired(e) {
 		return e
 	}
-	if tx.write {
+	if tx.write && !tx.store.keepsExpired {
 		tx.expire(e)
 	}
 	return nil
