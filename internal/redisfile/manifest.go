@@ -45,7 +45,7 @@ func parseManifest(text string) ([]string, error) {
 
 // parseManifestLine returns no name for a malformed line.
 func parseManifestLine(line string) (name, kind string) {
-	words, ok := resp.Words(line)
+	words, ok := resp.SplitWords(line)
 	if !ok || len(words)%2 != 0 {
 		return "", ""
 	}

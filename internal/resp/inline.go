@@ -72,16 +72,3 @@ func unescape(text []byte, quote byte) (c byte, width int) {
 	}
 	return text[1], 2
 }
-
-// Words splits a line as an inline command is split. It reports false if the quotes do not pair up.
-func Words(text string) (words []string, ok bool) {
-	for line := bytes.TrimLeft([]byte(text), spaces); len(line) > 0; line = bytes.TrimLeft(line, spaces) {
-		word, rest, err := cutWord(line)
-		if err != nil {
-			return nil, false
-		}
-		words = append(words, string(word))
-		line = rest
-	}
-	return words, true
-}
