@@ -43,6 +43,7 @@ func newRootCommand() *cobra.Command {
 		newQueryCommand(),
 		newExportCommand(),
 		newImportCommand(),
+		newBackupCommand(),
 		newBenchCommand(),
 		newMigrateCommand(),
 		newGroupCommand(),
