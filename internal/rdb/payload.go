@@ -7,6 +7,9 @@ import (
 	"errors"
 
 	"winnow/internal/filter/redisbloom"
+	"winnow/internal/sketch/cms"
+	"winnow/internal/sketch/tdigest"
+	"winnow/internal/sketch/topk"
 	"winnow/internal/slab"
 	"winnow/internal/value"
 )
@@ -91,7 +94,7 @@ func payloadRefusal(err error) error {
 	if other, ok := errors.AsType[*OtherTypeError](err); ok && other.Type != TypeModule {
 		return err
 	}
-	for _, cause := range []error{slab.ErrNoMemory, redisbloom.ErrOldRelease} {
+	for _, cause := range []error{slab.ErrNoMemory, redisbloom.ErrOldRelease, cms.ErrSize, topk.ErrSize, tdigest.ErrCompression} {
 		if errors.Is(err, cause) {
 			return err
 		}

@@ -133,9 +133,6 @@ func rewritten(t testing.TB, v value.Value) (value.Value, []byte) {
 
 func TestPayloadsOfRedis(t *testing.T) {
 	for _, p := range recordings(t, "payloads.json") {
-		if p.Type[0] != 'M' {
-			continue
-		}
 		t.Run(p.Key, func(t *testing.T) {
 			payload := p.payload()
 			v, err := ReadPayload(payload, slab.NewPool(0))

@@ -5,6 +5,10 @@ import (
 	"fmt"
 
 	"winnow/internal/filter/redisbloom"
+	"winnow/internal/sketch/cms"
+	"winnow/internal/sketch/hll"
+	"winnow/internal/sketch/tdigest"
+	"winnow/internal/sketch/topk"
 	"winnow/internal/slab"
 	"winnow/internal/value"
 )
@@ -47,6 +51,9 @@ type moduleReader struct {
 var moduleReaders = []moduleReader{
 	{bloomType, (*Reader).readBloom},
 	{cuckooType, (*Reader).readCuckoo},
+	{countMinType, (*Reader).readCountMin},
+	{topKType, (*Reader).readTopK},
+	{digestType, (*Reader).readDigest},
 }
 
 // Value reads the value that follows a type byte and, in a snapshot, a key's name.
@@ -74,11 +81,6 @@ func (r *Reader) Value(typeByte byte, pool *slab.Pool) (v value.Value, err error
 	return nil, r.err
 }
 
-func (r *Reader) readString(*slab.Pool) (value.Value, error) {
-	r.SkipString()
-	return nil, &OtherTypeError{TypeString, "string"}
-}
-
 func (r *Reader) readModule(pool *slab.Pool) (value.Value, error) {
 	t := moduleTypeOf(r.Number())
 	for _, known := range moduleReaders {
@@ -102,8 +104,8 @@ func (r *Reader) readModule(pool *slab.Pool) (value.Value, error) {
 
 // HasForm reports whether Redis has a form for v.
 func HasForm(v value.Value) bool {
-	switch v.(type) {
-	case *redisbloom.Bloom, *redisbloom.Cuckoo:
+	switch v.Type() {
+	case redisbloom.BloomType, redisbloom.CuckooType, cms.RedisType, topk.RedisType, hll.RedisType, tdigest.Type:
 		return true
 	}
 	return false
@@ -116,6 +118,14 @@ func (w *writer) value(v value.Value) {
 		w.bloom(v)
 	case *redisbloom.Cuckoo:
 		w.cuckoo(v)
+	case *cms.Sketch:
+		w.countMin(v)
+	case *topk.RedisSketch:
+		w.topK(v)
+	case *tdigest.Digest:
+		w.digest(v)
+	case *hll.Sketch:
+		w.hyperLogLog(v)
 	}
 }
 

@@ -25,6 +25,10 @@ const (
 	HyperLogLogID = 18
 	TDigestID     = 19
 
+	RedisCountMinID    = 20 // these three place items as Redis does
+	RedisTopKID        = 21
+	RedisHyperLogLogID = 22
+
 	DraftID   = 28 // a value of any type that LOADCHUNK has partly loaded
 	LaterOpID = 29 // no value: it marks a record whose op format 1 lacks
 

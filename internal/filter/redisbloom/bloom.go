@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"winnow/internal/filter"
+	"winnow/internal/murmur"
 	"winnow/internal/slab"
 	"winnow/internal/value"
 	"winnow/internal/wire"
@@ -67,8 +68,8 @@ func (f *Bloom) newest() *bloomLayer { return &f.layers[len(f.layers)-1] }
 func (f *Bloom) hash(items [][]byte, probes *[batch]probe) []probe {
 	items = items[:min(len(items), batch)]
 	for i, item := range items {
-		start := murmur(item, murmurM)
-		probes[i] = probe{start, murmur(item, start)}
+		start := murmur.Sum64(item, murmur.M64)
+		probes[i] = probe{start, murmur.Sum64(item, start)}
 		if l := f.newest(); len(items) > 1 && l.Bytes > cachedBytes {
 			l.prefetch(probes[i])
 		}

@@ -2,6 +2,7 @@ package redisbloom
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"math"
 	"math/bits"
@@ -23,6 +24,8 @@ const (
 	// so RedisBloom makes no more layers than this, nor more hashes in one.
 	maxBloomLayers = 1075
 	maxHashes      = 1075
+
+	maxRate = 0.25 // RedisBloom takes this for any higher one
 
 	// RedisBloom's roundings of ln 2 and its square.
 	ln2        = 0.693147180559945
@@ -215,21 +218,57 @@ func (l LayerHeader) check() error {
 
 func hashesFor(bitsPerItem float64) float64 { return math.Ceil(ln2 * bitsPerItem) }
 
-// next sizes the layer that follows l, by the textbook formulas (Bloom, 1970).
+// BloomSettings are what RedisBloom makes a Bloom filter from.
+type BloomSettings struct {
+	Capacity  uint64
+	Error     float64
+	Expansion uint32
+	Fixed     bool // it never grows, as with an Expansion of 0
+}
+
+// NewBloom returns the empty filter that RedisBloom would make.
+func NewBloom(s BloomSettings, pool *slab.Pool) (*Bloom, error) {
+	f := &Bloom{options: currentOptions, expansion: s.Expansion}
+	rate := min(s.Error, maxRate)
+	if s.Fixed || s.Expansion == 0 {
+		f.options |= optionFixed
+	} else {
+		rate /= 2
+	}
+	if rate == 0 {
+		return nil, errors.New("could not create filter")
+	}
+	first, err := layerFor(s.Capacity, rate)
+	if err == nil {
+		err = f.appendLayer(first, pool)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return f, nil
+}
+
+// next sizes the layer that follows l.
 func (l LayerHeader) next(expansion uint32) (LayerHeader, error) {
-	n := LayerHeader{Error: l.Error / 2}
-	if n.Error == 0 {
-		return n, filter.ErrMaxLayers
-	}
 	overflow, capacity := bits.Mul64(l.Capacity, uint64(expansion))
-	n.Capacity = capacity
-	n.BitsPerItem = -ln(n.Error) / ln2Squared
-	size := float64(capacity) * n.BitsPerItem
-	if overflow != 0 || size > 8*maxLayerBytes {
-		return n, errTooLarge
+	switch {
+	case l.Error/2 == 0:
+		return LayerHeader{}, filter.ErrMaxLayers
+	case overflow != 0:
+		return LayerHeader{}, errTooLarge
 	}
-	n.Hashes = uint32(hashesFor(n.BitsPerItem))
-	n.Bits = (max(1, uint64(size)) + 63) &^ 63
-	n.Bytes = n.Bits / 8
-	return n, nil
+	return layerFor(capacity, l.Error/2)
+}
+
+// layerFor sizes a layer by the textbook formulas (Bloom, 1970).
+func layerFor(capacity uint64, rate float64) (LayerHeader, error) {
+	l := LayerHeader{Capacity: capacity, Error: rate, BitsPerItem: -cachedLn(rate) / ln2Squared}
+	size := float64(capacity) * l.BitsPerItem
+	if size > 8*maxLayerBytes {
+		return l, errTooLarge
+	}
+	l.Hashes = uint32(hashesFor(l.BitsPerItem))
+	l.Bits = (max(1, uint64(size)) + 63) &^ 63
+	l.Bytes = l.Bits / 8
+	return l, nil
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"winnow/internal/filter"
+	"winnow/internal/murmur"
 	"winnow/internal/slab"
 	"winnow/internal/value"
 	"winnow/internal/wire"
@@ -58,7 +59,7 @@ func (f *Cuckoo) each(items [][]byte, do func(i int, hash uint64) error) (int, e
 	for first := 0; first < len(items); first += batch {
 		part := items[first:min(first+batch, len(items))]
 		for i, item := range part {
-			hashes[i] = murmur(item, 0)
+			hashes[i] = murmur.Sum64(item, 0)
 			f.prefetch(hashes[i])
 		}
 		for i, hash := range hashes[:len(part)] {
@@ -106,7 +107,7 @@ func (f *Cuckoo) Contains(items [][]byte, found []bool, _ filter.Clock) {
 // Count implements filter.Counting. Like RedisBloom, it counts twice where an
 // item's two buckets are the same one.
 func (f *Cuckoo) Count(item []byte) (count uint64) {
-	hash := murmur(item, 0)
+	hash := murmur.Sum64(item, 0)
 	fp := []byte{fingerprint(hash)}
 	for _, l := range f.layers {
 		count += uint64(bytes.Count(l.bucket(hash), fp) + bytes.Count(l.bucket(other(hash, fp[0])), fp))
@@ -119,12 +120,11 @@ func (f *Cuckoo) Add(items [][]byte, e *value.Edit) (int, error) {
 	return f.each(items, func(_ int, hash uint64) error { return f.add(hash, e) })
 }
 
-// AddNew implements filter.Filter. At its limit of layers, RedisBloom refuses
-// even an item that it holds.
+// AddNew implements filter.Filter.
 func (f *Cuckoo) AddNew(items [][]byte, added []bool, _ filter.Clock, e *value.Edit) (int, error) {
 	return f.each(items, func(i int, hash uint64) (err error) {
 		added[i] = false
-		if len(f.layers) >= growthLimit || !f.has(hash) {
+		if !f.has(hash) {
 			err = f.add(hash, e)
 			added[i] = err == nil
 		}
@@ -133,9 +133,6 @@ func (f *Cuckoo) AddNew(items [][]byte, added []bool, _ filter.Clock, e *value.E
 }
 
 func (f *Cuckoo) add(hash uint64, e *value.Edit) error {
-	if len(f.layers) >= growthLimit {
-		return filter.ErrMaxLayers
-	}
 	err := f.insert(hash, e.Pool)
 	if err == nil {
 		e.Log = wire.AppendWord(append(e.Log, logInsert), hash)

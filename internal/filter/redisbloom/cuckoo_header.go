@@ -15,10 +15,7 @@ var CuckooType = &value.Type{ID: value.RedisBloomCuckooID, Name: filter.Counting
 
 const (
 	maxBucketSize = 255
-	// growthLimit is the number of layers at which RedisBloom, unless it is
-	// configured otherwise, takes no more items.
-	growthLimit = 32
-	// maxCuckooLayers bounds the work of a lookup in a filter that grew elsewhere.
+	// maxCuckooLayers bounds the work of a lookup in a filter, however it grew.
 	maxCuckooLayers = 1024
 )
 
@@ -91,6 +88,30 @@ func (h CuckooHeader) layerSize(i int) (int64, error) {
 	}
 	return int64(h.BucketSize) << shift, nil
 }
+
+// CuckooSettings are what RedisBloom makes a cuckoo filter from.
+type CuckooSettings struct {
+	Capacity                             uint64
+	BucketSize, MaxIterations, Expansion uint16 // an Expansion of 0 never grows
+}
+
+// NewCuckoo returns the empty filter that RedisBloom would make.
+func NewCuckoo(s CuckooSettings, pool *slab.Pool) (*Cuckoo, error) {
+	h := CuckooHeader{
+		Buckets: powerOfTwoFrom(s.Capacity / uint64(s.BucketSize)), Layers: 1,
+		BucketSize: s.BucketSize, MaxIterations: s.MaxIterations,
+	}
+	if s.Expansion > 0 {
+		h.Expansion = uint16(powerOfTwoFrom(uint64(s.Expansion)))
+	}
+	f, err := newCuckoo(h, pool)
+	if err != nil {
+		return nil, err
+	}
+	return f.(*Cuckoo), nil
+}
+
+func powerOfTwoFrom(n uint64) uint64 { return 1 << bits.Len64(max(n, 1)-1) }
 
 func decodeCuckoo(header []byte, pool *slab.Pool) (value.Value, error) {
 	h, err := parseCuckoo(header)

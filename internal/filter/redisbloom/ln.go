@@ -3,9 +3,23 @@ package redisbloom
 import (
 	"math"
 	"math/big"
+
+	lru "github.com/hashicorp/golang-lru/v2"
 )
 
 const lnPrecision = 128
+
+// logarithms spares most new layers the series, which costs far more than a small filter does.
+var logarithms, _ = lru.New[float64, float64](256) // fails only for a size below 1
+
+func cachedLn(x float64) float64 {
+	result, ok := logarithms.Get(x)
+	if !ok {
+		result = ln(x)
+		logarithms.Add(x, result)
+	}
+	return result
+}
 
 // ln returns the natural logarithm of x > 0, rounded to the nearest float64.
 // RedisBloom stores a quotient of the C library's logarithm, which rounds so in

@@ -15,7 +15,6 @@
 package redisbloom
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"math"
@@ -97,23 +96,4 @@ func fill(t *slab.Slab, bytes int64, cellsPerByte int, used func(word uint64) in
 		count += used(word)
 	}
 	return min(1, float64(count)/float64(min(bytes, 8*sampleWords)*int64(cellsPerByte)))
-}
-
-const murmurM = 0xc6a4a7935bd1e995
-
-// murmur is Austin Appleby's MurmurHash64A.
-func murmur(item []byte, seed uint64) uint64 {
-	h := seed ^ uint64(len(item))*murmurM
-	for ; len(item) >= 8; item = item[8:] {
-		w := binary.LittleEndian.Uint64(item) * murmurM
-		h = (h ^ (w^w>>47)*murmurM) * murmurM
-	}
-	if len(item) > 0 {
-		for i, b := range item {
-			h ^= uint64(b) << (8 * i)
-		}
-		h *= murmurM
-	}
-	h = (h ^ h>>47) * murmurM
-	return h ^ h>>47
 }

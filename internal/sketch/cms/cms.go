@@ -15,6 +15,8 @@
 //
 // A counter that fills up sticks, and then stands for "too many to tell". One
 // huge item therefore does not stop the items that share a counter with it.
+//
+// A sketch with Redis's hash has the same header and table: see redis.go.
 package cms
 
 import (
@@ -22,6 +24,7 @@ import (
 	"fmt"
 	"math"
 
+	"winnow/internal/sketch"
 	"winnow/internal/slab"
 	"winnow/internal/value"
 	"winnow/internal/wire"
@@ -53,6 +56,7 @@ type Sketch struct {
 	width, depth uint64
 	total        int64
 	table        slab.Slab
+	hash         sketch.Hash
 }
 
 // Dimensions returns the size at which an estimate is too high by more than
@@ -87,14 +91,25 @@ func (s *Sketch) Width() uint64 { return s.width }
 // Depth returns the number of rows.
 func (s *Sketch) Depth() uint64 { return s.depth }
 
+// Hash returns the way in which s places items.
+func (s *Sketch) Hash() sketch.Hash { return s.hash }
+
 // Total returns the sum of all increments.
 func (s *Sketch) Total() int64 { return s.total }
 
 // Count returns at least the sum of the item's increments.
-func (s *Sketch) Count(item []byte) int64 { return s.estimate(value.Hash(item, 0)) }
+func (s *Sketch) Count(item []byte) int64 {
+	if s.hash == sketch.RedisHash {
+		return s.redisEstimate(item)
+	}
+	return s.estimate(value.Hash(item, 0))
+}
 
 // Add adds to the count of item, or takes from it, and returns the new estimate.
 func (s *Sketch) Add(item []byte, increment int64, e *value.Edit) (int64, error) {
+	if s.hash == sketch.RedisHash {
+		return s.redisAdd(item, increment, e)
+	}
 	hash := value.Hash(item, 0)
 	count, err := s.add(hash, increment)
 	if err == nil && increment != 0 {
@@ -150,7 +165,12 @@ func (s *Sketch) addToCounter(i uint64, increment int64) int64 {
 }
 
 // Type implements value.Value.
-func (s *Sketch) Type() *value.Type { return Type }
+func (s *Sketch) Type() *value.Type {
+	if s.hash == sketch.RedisHash {
+		return RedisType
+	}
+	return Type
+}
 
 // Overhead implements value.Value.
 func (s *Sketch) Overhead() int64 { return overhead }
@@ -179,6 +199,9 @@ func decode(header []byte, pool *slab.Pool) (value.Value, error) {
 
 // Apply implements value.Value.
 func (s *Sketch) Apply(log []byte, _ *slab.Pool) error {
+	if s.hash == sketch.RedisHash {
+		return s.redisApply(log)
+	}
 	r := wire.NewReader(log)
 	for r.Len() > 0 {
 		hash := r.Word()

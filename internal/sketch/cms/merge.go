@@ -4,6 +4,7 @@ import (
 	"math/big"
 	"math/bits"
 
+	"winnow/internal/sketch"
 	"winnow/internal/slab"
 	"winnow/internal/value"
 	"winnow/internal/wire"
@@ -19,26 +20,49 @@ func Plan(weights []int64) []byte {
 	return plan
 }
 
-// Merge implements value.Merger: s becomes the weighted sum of the sources. It
-// refuses if a counter would be negative or full, or comes from one that is stuck.
+// Merge implements value.Merger: s becomes the weighted sum of the sources, and takes
+// their hash. It refuses if a counter would be negative or full, or comes from one that is stuck.
 func (s *Sketch) Merge(plan []byte, sources []value.Value, _ *slab.Pool) error {
+	sum, err := s.checkSum(plan, sources)
+	if err == nil {
+		s.become(sum)
+	}
+	return err
+}
+
+// A checkedSum is a merge that can no longer fail.
+type checkedSum struct {
+	sources weightedSources
+	total   int64
+	hash    sketch.Hash
+}
+
+func (s *Sketch) checkSum(plan []byte, sources []value.Value) (checkedSum, error) {
 	list, err := s.weigh(plan, sources)
 	if err != nil {
-		return err
+		return checkedSum{}, err
+	}
+	hash, err := list.commonHash(s.hash)
+	if err != nil {
+		return checkedSum{}, err
 	}
 	total, ok := list.total()
 	for i := 0; ok && i < s.table.Len(); i++ {
-		_, ok = list.word(i)
+		_, ok = list.word(i, hash)
 	}
 	if !ok {
-		return ErrOverflow
+		return checkedSum{}, ErrOverflow
 	}
+	return checkedSum{list, total, hash}, nil
+}
+
+func (s *Sketch) become(sum checkedSum) {
 	words := s.table.Writable(0, s.table.Len())
 	for i := range words {
-		words[i], _ = list.word(i)
+		words[i], _ = sum.sources.word(i, sum.hash)
 	}
-	s.total = total
-	return nil
+	s.total = sum.total
+	s.hash = sum.hash
 }
 
 // A weighted is one source of a merge, with its weight.
@@ -73,6 +97,24 @@ func (s *Sketch) weigh(plan []byte, sources []value.Value) (weightedSources, err
 	return list, r.End()
 }
 
+// commonHash returns the hash of the sources that hold anything, or else fallback.
+func (list weightedSources) commonHash(fallback sketch.Hash) (sketch.Hash, error) {
+	hash, found := fallback, false
+	for _, t := range list {
+		if t.CountsNothing() {
+			continue
+		}
+		if found && t.hash != hash {
+			return hash, sketch.ErrMixedHashes
+		}
+		hash, found = t.hash, true
+	}
+	return hash, nil
+}
+
+// CountsNothing reports whether s is as if new, so that it suits a merge with either hash.
+func (s *Sketch) CountsNothing() bool { return s.total == 0 && s.table.IsZero() }
+
 func (list weightedSources) total() (int64, bool) {
 	total := new(big.Int)
 	for _, t := range list {
@@ -81,17 +123,21 @@ func (list weightedSources) total() (int64, bool) {
 	return total.Int64(), total.Sign() >= 0 && total.IsInt64()
 }
 
-// word returns word i of the merged table.
-func (list weightedSources) word(i int) (uint64, bool) {
+// word returns word i of the merged table. RedisBloom takes a full counter for a number like any other.
+func (list weightedSources) word(i int, hash sketch.Hash) (uint64, bool) {
+	most := uint64(stuck - 1)
+	if hash == sketch.RedisHash {
+		most = stuck
+	}
 	var low, high sum
 	for _, t := range list {
 		word := t.table.Words()[i]
-		if uint32(word) == stuck || word>>32 == stuck {
+		if word&stuck > most || word>>32 > most {
 			return 0, false
 		}
 		low, high = low.plus(t.weight, uint32(word)), high.plus(t.weight, uint32(word>>32))
 	}
-	return high.low<<32 | low.low, low.fits() && high.fits()
+	return high.low<<32 | low.low, low.fits(most) && high.fits(most)
 }
 
 // A sum is a signed number of 128 bits, which holds 2^32 products without wrapping.
@@ -106,5 +152,5 @@ func (s sum) plus(weight int64, count uint32) sum {
 	return sum{s.high + int64(high+carry) - weight>>63&int64(count), low}
 }
 
-// fits reports whether a counter can hold s.
-func (s sum) fits() bool { return s.high == 0 && s.low < stuck }
+// fits reports whether s lies between 0 and most.
+func (s sum) fits(most uint64) bool { return s.high == 0 && s.low <= most }

@@ -1,20 +1,29 @@
 package hll
 
-import "math"
+import (
+	"math"
+
+	"winnow/internal/sketch"
+)
 
 // Count estimates the number of distinct items. Its standard error is
 // 1.04/√registers, or 0.81%.
 func (s *Sketch) Count() int64 {
+	if s.table == nil && s.hash == sketch.RedisHash {
+		return estimateMarks(s.marks)
+	}
 	if s.table == nil {
 		return int64(len(s.marks))
 	}
-	count := s.count.Load()
+	c := s.cache.Load()
+	if c == nil {
+		c = &cache{histogram: histogramOf(s.table.Bytes())}
+		s.cache.Store(c)
+	}
+	count := c.count.Load()
 	if count == 0 {
-		if s.histogram.Load() == nil {
-			s.histogram.Store(histogramOf(s.table.Bytes()))
-		}
-		count = s.histogram.Load().estimate()
-		s.count.Store(count)
+		count = c.histogram.estimate()
+		c.count.Store(count)
 	}
 	return count
 }
@@ -22,8 +31,7 @@ func (s *Sketch) Count() int64 {
 // A histogram counts the registers of each rank.
 type histogram [maxRank + 1]uint16
 
-func histogramOf(ranks []byte) *histogram {
-	c := new(histogram)
+func histogramOf(ranks []byte) (c histogram) {
 	for _, rank := range ranks {
 		c[min(rank, maxRank)]++
 	}

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"math"
 
+	"winnow/internal/sketch"
 	"winnow/internal/slab"
 	"winnow/internal/value"
 	"winnow/internal/wire"
@@ -19,7 +20,12 @@ const (
 )
 
 // Type implements value.Value.
-func (s *Sketch) Type() *value.Type { return Type }
+func (s *Sketch) Type() *value.Type {
+	if s.hash == sketch.RedisHash {
+		return RedisType
+	}
+	return Type
+}
 
 // Overhead implements value.Value.
 func (s *Sketch) Overhead() int64 {
@@ -52,12 +58,15 @@ func (s *Sketch) AppendHeader(dst []byte) []byte {
 }
 
 func decode(header []byte, pool *slab.Pool) (value.Value, error) {
+	return New(sketch.OwnHash).decode(header, pool)
+}
+
+func (s *Sketch) decode(header []byte, pool *slab.Pool) (value.Value, error) {
 	r := wire.NewReader(header)
-	s := new(Sketch)
 	form := r.Byte()
 	if form != dense {
 		r.Require(form == sparse)
-		s.marks = readMarks(r)
+		s.marks = s.readMarks(r)
 	}
 	err := r.End()
 	if err == nil && form == dense {
@@ -69,16 +78,22 @@ func decode(header []byte, pool *slab.Pool) (value.Value, error) {
 	return s, nil
 }
 
-func readMarks(r *wire.Reader) []mark {
+func (s *Sketch) readMarks(r *wire.Reader) []mark {
 	n := r.Count(maxMarks)
 	marks := make([]mark, n, capacityFor(n))
 	var last mark
 	for i := range marks {
 		marks[i] = last + mark(r.Count(math.MaxUint32))
-		r.Require(marks[i] > last && marks[i].valid())
+		r.Require(marks[i] > last && s.takes(marks[i]))
+		r.Require(s.hash != sketch.RedisHash || i == 0 || marks[i].register() > last.register())
 		last = marks[i]
 	}
 	return marks
+}
+
+// takes reports whether an item could have given s that mark.
+func (s *Sketch) takes(m mark) bool {
+	return m.valid() && (s.hash != sketch.RedisHash || m == redisMark(m.register(), m.rank()))
 }
 
 // Apply implements value.Value.
@@ -87,7 +102,7 @@ func (s *Sketch) Apply(log []byte, pool *slab.Pool) error {
 		m := mark(binary.LittleEndian.Uint32(log))
 		log = log[4:]
 		switch {
-		case m.valid():
+		case s.takes(m):
 			s.insert(m, pool)
 		case m == 0 && len(log) >= registers:
 			s.raiseAll(log[:registers], pool)

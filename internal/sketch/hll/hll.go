@@ -15,6 +15,8 @@
 //	        registers of a dense sketch that was merged in
 //
 // The state depends on the set of items alone, not on their order or on merges.
+//
+// A sketch with Redis's hash has the same header, table and log: see redis.go.
 package hll
 
 import (
@@ -23,6 +25,7 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"winnow/internal/sketch"
 	"winnow/internal/slab"
 	"winnow/internal/value"
 )
@@ -41,17 +44,28 @@ const (
 
 // A Sketch is a HyperLogLog. Its zero value is empty.
 type Sketch struct {
-	marks []mark     // rising; nil once dense
-	table *slab.Slab // nil while sparse
+	marks []mark                // rising; nil once dense
+	table *slab.Slab            // nil while sparse
+	cache atomic.Pointer[cache] // nil until a dense sketch is counted
+	hash  sketch.Hash
+}
 
-	// These two are caches for a dense sketch. Count fills them in under a shared
-	// lock, so they are atomic: readers that race compute and store equal values.
-	// A writer runs alone. It updates the histogram in place, and sets the count
-	// to 0, which means unknown. Decode cannot make the histogram, because a
-	// table is filled only after it returns.
-	histogram atomic.Pointer[histogram]
+// A cache spares Count the reading of every register. Count fills it in under a
+// shared lock, so it is atomic: readers that race compute and store equal values.
+// A writer runs alone. It updates the histogram in place, and sets the count to 0,
+// which means unknown. Decode cannot make it, because a table is filled only after it returns.
+type cache struct {
+	histogram histogram
 	count     atomic.Int64
 }
+
+// New returns an empty sketch.
+func New(hash sketch.Hash) *Sketch { return &Sketch{hash: hash} }
+
+// Hash returns the way in which s places items.
+func (s *Sketch) Hash() sketch.Hash { return s.hash }
+
+func (s *Sketch) empty() bool { return s.table == nil && len(s.marks) == 0 }
 
 type mark uint32
 
@@ -71,7 +85,11 @@ func (s *Sketch) Add(items [][]byte, e *value.Edit) (bool, error) {
 	}
 	logged := len(e.Log)
 	for _, item := range items {
-		s.record(markOf(value.Hash(item, 0)), e)
+		if s.hash == sketch.RedisHash {
+			s.record(redisMarkOf(item), e)
+		} else {
+			s.record(markOf(value.Hash(item, 0)), e)
+		}
 	}
 	return len(e.Log) > logged, nil
 }
@@ -110,9 +128,13 @@ func (s *Sketch) insert(m mark, pool *slab.Pool) bool {
 	}
 	i, found := slices.BinarySearch(s.marks, m)
 	n := len(s.marks)
+	redis := s.hash == sketch.RedisHash
 	switch {
-	case found:
+	case found || redis && i < n && s.marks[i].register() == m.register():
 		return false
+	case redis && i > 0 && s.marks[i-1].register() == m.register():
+		s.marks[i-1] = m
+		return true
 	case n == maxMarks:
 		s.densify(pool)
 		s.raise(m.register(), m.rank())
@@ -143,10 +165,10 @@ func (s *Sketch) raise(register int, rank byte) bool {
 		return false
 	}
 	s.table.WritableBytes(register, register+1)[0] = rank
-	if c := s.histogram.Load(); c != nil {
-		c[min(old, maxRank)]--
-		c[min(rank, maxRank)]++
-		s.count.Store(0)
+	if c := s.cache.Load(); c != nil {
+		c.histogram[min(old, maxRank)]--
+		c.histogram[min(rank, maxRank)]++
+		c.count.Store(0)
 	}
 	return true
 }

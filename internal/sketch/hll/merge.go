@@ -3,34 +3,63 @@ package hll
 import (
 	"encoding/binary"
 
+	"winnow/internal/sketch"
 	"winnow/internal/slab"
 	"winnow/internal/value"
 	"winnow/internal/wire"
 )
 
 // CountUnion estimates the number of items that are in any of the sketches.
-func CountUnion(sketches []*Sketch) int64 {
+// Its only error is sketch.ErrMixedHashes.
+func CountUnion(sketches []*Sketch) (int64, error) {
 	if len(sketches) == 1 {
-		return sketches[0].Count()
+		return sketches[0].Count(), nil
 	}
-	return union(sketches).Count()
+	hash, err := CommonHash(sketches, sketch.OwnHash)
+	if err != nil {
+		return 0, err
+	}
+	return union(sketches, hash).Count(), nil
+}
+
+// CommonHash returns the hash of the sketches that hold anything, or else fallback.
+func CommonHash(sketches []*Sketch, fallback sketch.Hash) (sketch.Hash, error) {
+	hash, found := fallback, false
+	for _, s := range sketches {
+		if s.empty() {
+			continue
+		}
+		if found && s.hash != hash {
+			return hash, sketch.ErrMixedHashes
+		}
+		hash, found = s.hash, true
+	}
+	return hash, nil
 }
 
 // Merge implements value.Merger. Its plan is empty. Logging the sources' names in
-// place of their registers keeps the record small.
+// place of their registers keeps the record small. An empty sketch takes its sources' hash.
 func (s *Sketch) Merge(plan []byte, sources []value.Value, pool *slab.Pool) error {
 	if len(plan) > 0 {
 		return wire.ErrMalformed
 	}
 	sketches := make([]*Sketch, len(sources))
 	for i, source := range sources {
-		sketch, ok := source.(*Sketch)
+		other, ok := source.(*Sketch)
 		if !ok {
 			return wire.ErrMalformed
 		}
-		sketches[i] = sketch
+		sketches[i] = other
 	}
-	return s.AddSketches(sketches, &value.Edit{Pool: pool})
+	was := s.hash
+	if s.empty() {
+		s.hash, _ = CommonHash(sketches, was) // AddSketches refuses a mix
+	}
+	err := s.AddSketches(sketches, &value.Edit{Pool: pool})
+	if err != nil {
+		s.hash = was
+	}
+	return err
 }
 
 // UnionSize returns the most bytes that a new sketch holds once it has merged the sources.
@@ -47,7 +76,11 @@ func UnionSize(sources []*Sketch) int64 {
 
 // AddSketches adds the items of the sources, which may include s.
 func (s *Sketch) AddSketches(sources []*Sketch, e *value.Edit) error {
-	u := union(sources)
+	hash, err := CommonHash(sources, s.hash)
+	if err != nil || hash != s.hash {
+		return sketch.ErrMixedHashes
+	}
+	u := union(sources, hash)
 	incoming := len(u.marks)
 	if u.table != nil {
 		incoming = maxMarks + 1
@@ -68,8 +101,8 @@ func (s *Sketch) AddSketches(sources []*Sketch, e *value.Edit) error {
 }
 
 // union returns a sketch that is charged to no budget, for use within one command.
-func union(sketches []*Sketch) *Sketch {
-	u := new(Sketch)
+func union(sketches []*Sketch, hash sketch.Hash) *Sketch {
+	u := New(hash)
 	scratch := slab.NewPool(0)
 	seen := map[*Sketch]bool{} // naming a sketch many times adds no work
 	for _, s := range sketches {
@@ -82,10 +115,13 @@ func union(sketches []*Sketch) *Sketch {
 }
 
 // absorb adds the items of source to a sketch that union is building. It is not
-// for a stored sketch: it neither updates the histogram nor follows capacityFor.
+// for a stored sketch: it neither updates the cache nor follows capacityFor.
 func (s *Sketch) absorb(source *Sketch, scratch *slab.Pool) {
 	if s.table == nil && source.table == nil {
 		s.marks = mergeMarks(s.marks, source.marks)
+		if s.hash == sketch.RedisHash {
+			s.marks = highestOfEachRegister(s.marks)
+		}
 		if len(s.marks) > maxMarks {
 			s.densify(scratch)
 		}

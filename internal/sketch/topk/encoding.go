@@ -23,8 +23,7 @@ func (s *Sketch) AppendTables(dst []*slab.Slab) []*slab.Slab { return append(dst
 
 // AppendHeader implements value.Value.
 func (s *Sketch) AppendHeader(dst []byte) []byte {
-	dst = wire.AppendUint(wire.AppendUint(wire.AppendUint(dst, s.shape.K), s.shape.Width), s.shape.Depth)
-	dst = wire.AppendWord(wire.AppendFloat(dst, s.shape.Decay), s.decayer.randomState)
+	dst = s.appendSettings(dst)
 	for _, p := range s.list.heap {
 		dst = wire.AppendUint(dst, uint64(p.count))
 		if p.count > 0 {
@@ -34,19 +33,30 @@ func (s *Sketch) AppendHeader(dst []byte) []byte {
 	return dst
 }
 
-func decode(header []byte, pool *slab.Pool) (value.Value, error) {
-	r := wire.NewReader(header)
+func (s *Sketch) appendSettings(dst []byte) []byte {
+	dst = wire.AppendUint(wire.AppendUint(wire.AppendUint(dst, s.shape.K), s.shape.Width), s.shape.Depth)
+	return wire.AppendWord(wire.AppendFloat(dst, s.shape.Decay), s.decayer.randomState)
+}
+
+// initFrom makes s an empty sketch with the settings that appendSettings wrote.
+func (s *Sketch) initFrom(r *wire.Reader, pool *slab.Pool) error {
 	shape := Shape{K: r.Uint(), Width: r.Uint(), Depth: r.Uint(), Decay: r.Float()}
 	randomState := r.Word()
 	r.Require(shape.K <= uint64(r.Len()))
 	if r.Err() != nil {
-		return nil, r.Err()
+		return r.Err()
 	}
-	s, err := New(shape, pool)
-	if err != nil {
+	err := s.init(shape, pool)
+	s.decayer.randomState = randomState
+	return err
+}
+
+func decode(header []byte, pool *slab.Pool) (value.Value, error) {
+	r := wire.NewReader(header)
+	s := new(Sketch)
+	if err := s.initFrom(r, pool); err != nil {
 		return nil, err
 	}
-	s.decayer.randomState = randomState
 	s.list.read(r)
 	if err := r.End(); err != nil {
 		value.Free(s, pool)

@@ -13,9 +13,11 @@ type Entry struct {
 
 // List returns the list, the most frequent item first. The items are good
 // until the next change.
-func (s *Sketch) List() []Entry {
-	entries := make([]Entry, 0, len(s.list.byHash))
-	for _, e := range s.list.heap {
+func (s *Sketch) List() []Entry { return s.list.entries() }
+
+func (l *list) entries() []Entry {
+	entries := make([]Entry, 0, len(l.byHash))
+	for _, e := range l.heap {
 		if e.count > 0 {
 			entries = append(entries, Entry{e.item, e.count})
 		}
@@ -58,6 +60,16 @@ func newList(k uint64) list {
 // capacityFor rounds up, so that items of about one length can share memory.
 func capacityFor(item []byte) int { return max(32, (len(item)+31)&^31) }
 
+// mostGrowth returns the most bytes that the list takes on when all of the items join it.
+func (l *list) mostGrowth(items [][]byte) int64 {
+	var total, largest int
+	for _, item := range items {
+		total += capacityFor(item)
+		largest = max(largest, capacityFor(item))
+	}
+	return int64(min(total, largest*len(l.heap)))
+}
+
 func (l *list) least() uint32 { return l.heap[0].count }
 
 func (l *list) raise(p *place, count uint32) {
@@ -96,12 +108,12 @@ func (l *list) fill(p *place, hash uint64, item []byte) {
 // sink moves p down to where it belongs. Its first step also passes an equal
 // count: ties then expel the items that they do in RedisBloom.
 func (l *list) sink(p *place) {
-	for passes := p.count; ; passes = p.count - 1 {
+	for passes := int64(p.count); ; passes = int64(p.count) - 1 {
 		i := 2*int(p.index) + 1
 		if i+1 < len(l.heap) && l.heap[i+1].count < l.heap[i].count {
 			i++
 		}
-		if i >= len(l.heap) || l.heap[i].count > passes {
+		if i >= len(l.heap) || int64(l.heap[i].count) > passes {
 			return
 		}
 		child := l.heap[i]

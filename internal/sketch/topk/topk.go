@@ -76,18 +76,23 @@ type Sketch struct {
 
 // New returns an empty sketch.
 func New(shape Shape, pool *slab.Pool) (*Sketch, error) {
-	if err := shape.check(); err != nil {
-		return nil, err
-	}
-	words := int(shape.Width * shape.Depth)
-	if err := pool.Room(emptyOverhead(shape.K) + 8*int64(words)); err != nil {
-		return nil, err
-	}
-	s := &Sketch{shape: shape, decayer: newDecayer(shape.Decay), list: newList(shape.K)}
-	if err := pool.Init(&s.table, words); err != nil {
+	s := new(Sketch)
+	if err := s.init(shape, pool); err != nil {
 		return nil, err
 	}
 	return s, nil
+}
+
+func (s *Sketch) init(shape Shape, pool *slab.Pool) error {
+	if err := shape.check(); err != nil {
+		return err
+	}
+	words := int(shape.Width * shape.Depth)
+	if err := pool.Room(emptyOverhead(shape.K) + 8*int64(words)); err != nil {
+		return err
+	}
+	s.shape, s.decayer, s.list = shape, newDecayer(shape.Decay), newList(shape.K)
+	return pool.Init(&s.table, words)
 }
 
 // Shape returns the settings of s.
@@ -96,12 +101,7 @@ func (s *Sketch) Shape() Shape { return s.shape }
 // Room returns an error if memory would run out when all of the items join the
 // list. Call it before Add, so that no command is refused halfway.
 func (s *Sketch) Room(items [][]byte, pool *slab.Pool) error {
-	var total, largest int
-	for _, item := range items {
-		total += capacityFor(item)
-		largest = max(largest, capacityFor(item))
-	}
-	return pool.Room(int64(min(total, largest*int(s.shape.K))))
+	return pool.Room(s.list.mostGrowth(items))
 }
 
 // Add counts item increment times, which is at most MaxIncrement. If that
