@@ -86,6 +86,9 @@ func (o *bloomOptions) check() error {
 
 // create takes each setting from the options, else the template, else the server's defaults.
 func (o *bloomOptions) create(c *Runner, key []byte, t config.Template) (*store.Entry, filter.Standard, error) {
+	if c.redisLayout() {
+		return o.createForRedis(c, key, t)
+	}
 	cfg := c.engine.host.Config()
 	s := bloom.Settings{Capacity: o.capacity.or(t.Capacity, cfg.BFInitialSize), Error: o.rate.or(t.Error, cfg.BFErrorRate), Seed: o.seed.value}
 	if !o.nonScaling {
@@ -118,7 +121,11 @@ func (o *bloomOptions) open(c *Runner, key []byte) (*store.Entry, filter.Standar
 
 func bfReserve(c *Runner, args [][]byte) error {
 	var o bloomOptions
-	if err := o.parseReserve(args[2], args[3], args[4:]); err != nil {
+	if c.replaysRedis() {
+		o.nonScaling = indexOfKeyword(args, "NONSCALING") >= 0 // even as the key's name
+		args = optionsAsRedisRead(args, 4, "EXPANSION")
+	}
+	if err := o.parseReserve(args[2], args[3], args[4:], c.capacityLimit()); err != nil {
 		return err
 	}
 	if err := requireAbsent(c, args[1], filter.StandardName); err != nil {
@@ -131,7 +138,7 @@ func bfReserve(c *Runner, args [][]byte) error {
 	return nil
 }
 
-func (o *bloomOptions) parseReserve(rateArg, capacityArg []byte, rest [][]byte) error {
+func (o *bloomOptions) parseReserve(rateArg, capacityArg []byte, rest [][]byte, capacityLimit int64) error {
 	rate, rateOK := resp.ParseFloat(rateArg)
 	capacity, capacityOK := resp.ParseInt(capacityArg)
 	switch {
@@ -141,8 +148,8 @@ func (o *bloomOptions) parseReserve(rateArg, capacityArg []byte, rest [][]byte) 
 		return errors.New("error rate must be in the range (0.000000, 1.000000)")
 	case !capacityOK:
 		return errors.New("bad capacity")
-	case capacity < 1 || capacity > maxCapacity:
-		return fmt.Errorf("capacity must be in the range [1, %d]", maxCapacity)
+	case capacity < 1 || capacity > capacityLimit:
+		return fmt.Errorf("capacity must be in the range [1, %d]", capacityLimit)
 	}
 	o.rate = option[float64]{value: rate, given: true}
 	o.capacity = option[uint64]{value: uint64(capacity), given: true}
@@ -186,11 +193,18 @@ func errUnknownOption(name []byte) error { return fmt.Errorf("unknown option '%s
 
 func bfInsert(c *Runner, args [][]byte) error {
 	var o bloomOptions
-	items, err := o.parseInsert(args[2:], o.parseInsertFlag, o.parseInsertPair)
+	rest := args[2:]
+	if c.replaysRedis() {
+		rest = insertAsRedisRead(rest, bloomKeyword)
+	}
+	items, err := o.parseInsert(rest, o.parseInsertFlag, o.parseInsertPair)
 	if err != nil {
 		return err
 	}
-	if err := o.check(); err != nil {
+	if o.capacity.value > maxRedisCapacity && c.redisLayout() {
+		return errBadCapacity
+	}
+	if err := o.check(); err != nil && !c.replaysRedis() {
 		return err
 	}
 	return o.addAll(c, args[1], items)

@@ -5,13 +5,14 @@ import (
 	"slices"
 
 	"winnow/internal/resp"
+	"winnow/internal/sketch"
 	"winnow/internal/sketch/cms"
 	"winnow/internal/value"
 	"winnow/store"
 )
 
 func cmsFamily() family {
-	return family{title: "Count-Min sketches", group: "module", types: []*value.Type{cms.Type}, commands: []command{
+	return family{title: "Count-Min sketches", group: "module", types: []*value.Type{cms.Type, cms.RedisType}, commands: []command{
 		{name: "cms.initbydim", arity: 4, flags: writes | grows, keys: oneKey, run: cmsInitByDim, syntax: "key width depth",
 			summary: "Creates a sketch with that many counters in each of that many rows."},
 		{name: "cms.initbyprob", arity: 4, flags: writes | grows, keys: oneKey, run: cmsInitByProb, syntax: "key error probability",
@@ -59,11 +60,22 @@ func cmsInitByProb(c *Runner, args [][]byte) error {
 		return replyError("CMS: invalid prob value")
 	}
 	width, depth := cms.Dimensions(share, probability)
+	if c.redisLayout() {
+		width, depth = cms.RedisDimensions(share, probability)
+	}
 	return cmsCreate(c, args[1], width, depth)
 }
 
+// newCountMin returns an empty sketch with the hash that new ones get.
+func newCountMin(c *Runner, width, depth uint64) (*cms.Sketch, error) {
+	if countMinHash.forNew(c) == sketch.RedisHash {
+		return cms.NewRedis(width, depth, 0, c.tx.Pool())
+	}
+	return cms.New(width, depth, c.tx.Pool())
+}
+
 func cmsCreate(c *Runner, key []byte, width, depth uint64) error {
-	s, err := cms.New(width, depth, c.tx.Pool())
+	s, err := newCountMin(c, width, depth)
 	if errors.Is(err, cms.ErrSize) {
 		return replyError("CMS: invalid init arguments: " + err.Error())
 	}
@@ -85,8 +97,11 @@ func cmsIncrBy(c *Runner, args [][]byte) error {
 		return err
 	}
 	for i := 3; i < len(args); i += 2 {
-		if _, ok := resp.ParseInt(args[i]); !ok {
+		switch increment, ok := resp.ParseInt(args[i]); {
+		case !ok:
 			return replyError("CMS: Cannot parse number")
+		case increment < 0 && c.redisLayout():
+			return replyError("CMS: Number cannot be negative")
 		}
 	}
 	c.out.Array(len(args)/2 - 1)
@@ -125,7 +140,7 @@ func cmsQuery(c *Runner, args [][]byte) error {
 }
 
 func cmsMerge(c *Runner, args [][]byte) error {
-	dest, _, err := lookup[*cms.Sketch](c, args[1], errCMSAbsent)
+	dest, target, err := lookup[*cms.Sketch](c, args[1], errCMSAbsent)
 	if err != nil {
 		return err
 	}
@@ -135,7 +150,12 @@ func cmsMerge(c *Runner, args [][]byte) error {
 	}
 	sources := make([]*store.Entry, len(keys))
 	for i, key := range keys {
-		if sources[i], _, err = lookup[*cms.Sketch](c, key, errCMSAbsent); err != nil {
+		var s *cms.Sketch
+		sources[i], s, err = lookup[*cms.Sketch](c, key, errCMSAbsent)
+		if err == nil && !s.CountsNothing() {
+			err = c.admitHashes(target.Hash(), s.Hash())
+		}
+		if err != nil {
 			return err
 		}
 	}

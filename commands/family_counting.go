@@ -8,6 +8,7 @@ import (
 	"winnow/internal/config"
 	"winnow/internal/filter"
 	"winnow/internal/filter/counting"
+	"winnow/internal/filter/redisbloom"
 	"winnow/internal/resp"
 	"winnow/internal/value"
 	"winnow/store"
@@ -89,6 +90,9 @@ const maxUnreserved = 1024
 
 // create takes each setting from the options, else the template, else the server's defaults.
 func (o *countingOptions) create(c *Runner, key []byte, t config.Template) (*store.Entry, filter.Counting, error) {
+	if c.redisLayout() {
+		return o.createForRedis(c, key, t)
+	}
 	cfg := c.engine.host.Config()
 	s := counting.Settings{
 		Kind: o.kind.value, Capacity: o.capacity.or(t.Capacity, cfg.CFInitialSize), Seed: o.seed.value,
@@ -114,7 +118,10 @@ func (o *countingOptions) open(c *Runner, key []byte) (*store.Entry, filter.Coun
 }
 
 // admissible returns how many of n more items keep a filter within cf-max-expansions for certain.
-func admissible(c *Runner, f filter.Counting, n int) (int, error) {
+func (a countingAdd) admissible(c *Runner, f filter.Counting, n int) (int, error) {
+	if f, ok := f.(*redisbloom.Cuckoo); ok {
+		return a.admissibleForRedis(c, f, n)
+	}
 	s := f.Summary(c.tx)
 	switch room := s.Capacity - min(s.Items, s.Capacity); {
 	case s.Expansion == 0 || room >= uint64(n):
@@ -141,7 +148,10 @@ func countingRefusal(err error) error {
 
 func cfReserve(c *Runner, args [][]byte) error {
 	var o countingOptions
-	err := o.parseReserve(c.engine.host.Config(), args[2], args[3:])
+	if c.replaysRedis() {
+		args = optionsAsRedisRead(args, 3, "BUCKETSIZE", "MAXITERATIONS", "EXPANSION")
+	}
+	err := o.parseReserve(c, args[2], args[3:])
 	if err == nil {
 		err = requireAbsent(c, args[1], filter.CountingName)
 	}
@@ -154,7 +164,7 @@ func cfReserve(c *Runner, args [][]byte) error {
 	return err
 }
 
-func (o *countingOptions) parseReserve(cfg *config.Config, capacity []byte, pairs [][]byte) error {
+func (o *countingOptions) parseReserve(c *Runner, capacity []byte, pairs [][]byte) error {
 	if len(pairs)%2 != 0 {
 		return errArity
 	}
@@ -166,16 +176,16 @@ func (o *countingOptions) parseReserve(cfg *config.Config, capacity []byte, pair
 	if o.kind.value == counting.Bloom && o.expansion.value > 0 {
 		return errors.New("a filter of KIND BLOOM cannot expand")
 	}
-	return o.parseCapacity(capacity, o.bucketSize.or(cfg.CFBucketSize), "2 * BUCKETSIZE")
+	return o.parseCapacity(c, capacity, o.bucketSize.or(c.sizes().CFBucketSize), "2 * BUCKETSIZE")
 }
 
-func (o *countingOptions) parseCapacity(arg []byte, bucketSize uint32, least string) error {
+func (o *countingOptions) parseCapacity(c *Runner, arg []byte, bucketSize uint32, least string) error {
 	n, ok := resp.ParseInt(arg)
 	if !ok {
 		return errBadCapacity
 	}
-	if n < 2*int64(bucketSize) || n > maxCapacity {
-		return replyError(fmt.Sprintf("Capacity must be in the range [%s, %d]", least, maxCapacity))
+	if n < 2*int64(bucketSize) || n > c.capacityLimit() {
+		return replyError(fmt.Sprintf("Capacity must be in the range [%s, %d]", least, c.capacityLimit()))
 	}
 	return o.capacity.set("CAPACITY", uint64(n))
 }
@@ -228,14 +238,18 @@ func cfInsertNX(c *Runner, args [][]byte) error {
 
 func (a countingAdd) parseAndRun(c *Runner, args [][]byte) error {
 	var o countingOptions
-	items, err := o.parseInsert(args[2:], func([]byte) bool { return false }, func(name, arg []byte) error {
+	rest := args[2:]
+	if c.replaysRedis() {
+		rest = insertAsRedisRead(rest, cuckooKeyword)
+	}
+	items, err := o.parseInsert(rest, func([]byte) bool { return false }, func(name, arg []byte) error {
 		if known, err := o.parseShared(name, arg); known {
 			return err
 		}
 		if !is(name, "CAPACITY") {
 			return errUnknownArgument
 		}
-		return o.parseCapacity(arg, c.engine.host.Config().CFBucketSize, "cf-bucket-size * 2")
+		return o.parseCapacity(c, arg, c.sizes().CFBucketSize, "cf-bucket-size * 2")
 	})
 	if err != nil {
 		return err
@@ -249,6 +263,9 @@ func (a countingAdd) run(c *Runner, o *countingOptions, key []byte, items [][]by
 		return err
 	}
 	if a.insert {
+		if f, ok := f.(*redisbloom.Cuckoo); ok && c.spareLayers(f) == 0 {
+			return countingRefusal(filter.ErrMaxLayers)
+		}
 		c.out.Array(len(items))
 	}
 	for size := len(items); len(items) > 0; {
@@ -265,7 +282,7 @@ func (a countingAdd) run(c *Runner, o *countingOptions, key []byte, items [][]by
 }
 
 func (a countingAdd) add(c *Runner, e *store.Entry, f filter.Counting, items [][]byte) (added []bool, err error) {
-	n, err := admissible(c, f, len(items))
+	n, err := a.admissible(c, f, len(items))
 	items = items[:n]
 	if err != nil {
 		return nil, err

@@ -95,7 +95,7 @@ func clearFilter[F filter.Filter](c *Runner, key []byte, name string) error {
 		if err != nil {
 			return err
 		}
-		_, err = c.put(key, empty, e.Deadline())
+		_, err = c.tx.Put(c.session.db, key, empty, e.Deadline()) // it is no new value, so it keeps its layout
 		return err
 	})
 	if err == nil {

@@ -126,6 +126,8 @@ func (o *filterOptions) template(c *Runner, key []byte) (config.Template, error)
 	switch {
 	case o.noCreate:
 		return config.Template{}, errNotFound
+	case c.replaysRedis():
+		return config.Template{}, nil
 	case t != nil:
 		return *t, nil
 	case !cfg.AutoCreate && !o.capacity.given:

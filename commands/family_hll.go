@@ -1,13 +1,16 @@
 package commands
 
 import (
+	"cmp"
+
+	"winnow/internal/sketch"
 	"winnow/internal/sketch/hll"
 	"winnow/internal/value"
 	"winnow/store"
 )
 
 func hllFamily() family {
-	return family{title: "HyperLogLogs", group: "hyperloglog", types: []*value.Type{hll.Type}, commands: []command{
+	return family{title: "HyperLogLogs", group: "hyperloglog", types: []*value.Type{hll.Type, hll.RedisType}, commands: []command{
 		{name: "pfadd", arity: -2, flags: writes | grows | quick, keys: oneKey, run: pfAdd, syntax: "key [item [item ...]]",
 			summary: "Adds items, and answers whether that changed the HyperLogLog. Creates it if need be."},
 		{name: "pfcount", arity: -2, flags: reads | quick, keys: allKeys, scratch: perNumber, run: pfCount, syntax: "key [key ...]",
@@ -29,7 +32,7 @@ func hllChange(c *Runner, key []byte, change func(*hll.Sketch, *value.Edit) erro
 		c.tx.Update(e, func(edit *value.Edit) { err = change(s, edit) })
 		return false, err
 	}
-	s = new(hll.Sketch)
+	s = hll.New(hyperLogLogHash.forNew(c))
 	err = change(s, &value.Edit{Pool: c.tx.Pool()})
 	if err == nil {
 		_, err = c.put(key, s, 0)
@@ -64,8 +67,12 @@ func appendHLLs(dst []*hll.Sketch, c *Runner, keys [][]byte) ([]*hll.Sketch, err
 
 func pfCount(c *Runner, args [][]byte) error {
 	sketches, err := appendHLLs(make([]*hll.Sketch, 0, 1), c, args[1:])
+	if err != nil {
+		return err
+	}
+	count, err := hll.CountUnion(sketches)
 	if err == nil {
-		c.out.Int(hll.CountUnion(sketches))
+		c.out.Int(count)
 	}
 	return err
 }
@@ -83,12 +90,19 @@ func pfMerge(c *Runner, args [][]byte) error {
 			sketches = append(sketches, s)
 		}
 	}
-	dest, _, err := lookup[*hll.Sketch](c, args[1], nil)
+	dest, target, err := lookup[*hll.Sketch](c, args[1], nil)
 	if err != nil {
 		return err
 	}
 	if dest == nil {
-		err = mergeIntoNewSketch(c, args[1], new(hll.Sketch), entries, hll.UnionSize(sketches))
+		target = hll.New(hyperLogLogHash.forNew(c))
+	}
+	hash, err := hll.CommonHash(sketches, target.Hash())
+	if err = cmp.Or(err, c.admitHashes(target.Hash(), hash)); err != nil {
+		return err
+	}
+	if dest == nil {
+		err = mergeIntoNewSketch(c, args[1], hll.New(hash), entries, hll.UnionSize(sketches))
 	} else {
 		err = c.tx.Merge(dest, nil, entries)
 	}
@@ -104,6 +118,8 @@ func hllLength(c *Runner, args [][]byte) error {
 		return err
 	case e == nil:
 		c.out.Int(0)
+	case s.Hash() == sketch.RedisHash:
+		c.out.Int(int64(len(s.RedisString())))
 	default:
 		c.out.Int(value.Size(s))
 	}

@@ -176,6 +176,7 @@ type digestMerge struct {
 	keys        [][]byte
 	compression option[int64]
 	override    bool
+	loose       bool // it reads the options as RedisBloom does, which ignores those that it does not know
 }
 
 func (m *digestMerge) parse(countArg []byte, rest [][]byte) error {
@@ -193,6 +194,10 @@ func (m *digestMerge) parse(countArg []byte, rest [][]byte) error {
 }
 
 func (m *digestMerge) parseOptions(args [][]byte) error {
+	if m.loose {
+		m.override = indexOfKeyword(args, "OVERRIDE") >= 0
+		args = optionsAsRedisRead(args, 0, "COMPRESSION")
+	}
 	for ; len(args) > 0; args = args[1:] {
 		switch {
 		case is(args[0], "OVERRIDE"):
@@ -237,7 +242,7 @@ func (m *digestMerge) gather(c *Runner, dest *tdigest.Digest) (_ tdigest.Content
 }
 
 func tdigestMerge(c *Runner, args [][]byte) error {
-	var m digestMerge
+	m := digestMerge{loose: c.replaysRedis()}
 	e, dest, err := lookup[*tdigest.Digest](c, args[1], nil)
 	if err == nil {
 		err = m.parse(args[2], args[3:])
@@ -253,11 +258,15 @@ func tdigestMerge(c *Runner, args [][]byte) error {
 	case compression != dest.Summary().Compression:
 		e, dest, err = putDigest(c, args[1], compression, e.Deadline())
 	}
-	if err == nil {
-		c.tx.Update(e, func(edit *value.Edit) { dest.Replace(contents, edit) })
-		c.out.OK()
+	if err != nil {
+		return err
 	}
-	return err
+	c.tx.Update(e, func(edit *value.Edit) { dest.Replace(contents, edit) })
+	if e.Deadline() != 0 && c.redisLayout() {
+		c.tx.SetDeadline(e, 0) // RedisBloom sets the key anew
+	}
+	c.out.OK()
+	return nil
 }
 
 func tdigestExtreme(extreme func(*tdigest.Digest) float64) func(*Runner, [][]byte) error {

@@ -5,12 +5,13 @@ import (
 
 	"winnow/internal/resp"
 	"winnow/internal/sketch/topk"
+	"winnow/internal/slab"
 	"winnow/internal/value"
 	"winnow/store"
 )
 
 func topkFamily() family {
-	return family{title: "Top-k lists", group: "module", types: []*value.Type{topk.Type}, commands: []command{
+	return family{title: "Top-k lists", group: "module", types: []*value.Type{topk.Type, topk.RedisType}, commands: []command{
 		{name: "topk.reserve", arity: -3, flags: writes | grows, keys: oneKey, run: topkReserve, syntax: "key k [width depth decay]",
 			summary: "Creates a list of the k most frequent items. Given k alone, sizes its sketch from k."},
 		{name: "topk.add", arity: -3, flags: writes | grows | quick, keys: oneKey, run: topkAdd, syntax: "key item [item ...]",
@@ -33,6 +34,25 @@ const (
 	errTopKIncrement replyError = "TopK: increment must be an integer greater or equal to 0 and smaller or equal to 100,000"
 )
 
+// A topkSketch stands behind the TOPK commands, whatever its layout.
+type topkSketch interface {
+	value.Value
+	Shape() topk.Shape
+	Room(items [][]byte, pool *slab.Pool) error
+	Add(item []byte, increment uint32, e *value.Edit) (expelled []byte)
+	Listed(item []byte) bool
+	Count(item []byte) uint32
+	List() []topk.Entry
+}
+
+// newTopK returns an empty sketch. No two lists unite, so Redis's hash is needed only to go back to Redis.
+func newTopK(c *Runner, shape topk.Shape) (topkSketch, error) {
+	if c.redisLayout() {
+		return topk.NewRedis(shape, c.tx.Pool())
+	}
+	return topk.New(shape, c.tx.Pool())
+}
+
 func topkReserve(c *Runner, args [][]byte) error {
 	switch {
 	case len(args) != 3 && len(args) != 6:
@@ -44,7 +64,10 @@ func topkReserve(c *Runner, args [][]byte) error {
 	if err != nil {
 		return err
 	}
-	s, err := topk.New(shape, c.tx.Pool())
+	if len(args) == 3 && c.redisLayout() {
+		shape = topk.RedisShapeFor(shape.K)
+	}
+	s, err := newTopK(c, shape)
 	if err == nil {
 		_, err = c.put(args[1], s, 0)
 	}
@@ -86,8 +109,8 @@ func parseTopKSize(arg []byte, name string, limit int64) (uint64, error) {
 }
 
 // topkWithRoom returns the sketch that args name, if their items would fit in memory.
-func topkWithRoom(c *Runner, args [][]byte) (*store.Entry, *topk.Sketch, error) {
-	e, s, err := lookup[*topk.Sketch](c, args[1], errTopKAbsent)
+func topkWithRoom(c *Runner, args [][]byte) (*store.Entry, topkSketch, error) {
+	e, s, err := lookup[topkSketch](c, args[1], errTopKAbsent)
 	if err == nil {
 		err = s.Room(args[2:], c.tx.Pool())
 	}
@@ -124,34 +147,46 @@ func topkIncrBy(c *Runner, args [][]byte) error {
 	if err != nil {
 		return err
 	}
-	for i := 3; i < len(args); i += 2 {
-		if n, ok := resp.ParseInt(args[i]); !ok || n < 0 || n > topk.MaxIncrement {
-			c.out.Array(1)
-			c.fail(errTopKIncrement)
-			return nil
-		}
+	pairs := args[2:]
+	good := goodTopKPairs(pairs)
+	refused := len(good) < len(pairs)
+	if refused && !c.redisLayout() {
+		good = nil // RedisBloom applies those before a bad increment
 	}
-	c.out.Array(len(args)/2 - 1)
+	c.out.Array(min(len(good)/2+1, len(pairs)/2))
 	c.tx.Update(e, func(edit *value.Edit) {
-		for i := 2; i < len(args); i += 2 {
-			n, _ := resp.ParseInt(args[i+1])
-			writeExpelled(&c.out, s.Add(args[i], uint32(n), edit))
+		for i := 0; i < len(good); i += 2 {
+			n, _ := resp.ParseInt(good[i+1])
+			writeExpelled(&c.out, s.Add(good[i], uint32(n), edit))
 		}
 	})
+	if refused {
+		c.fail(errTopKIncrement)
+	}
 	return nil
 }
 
+// goodTopKPairs returns the items and increments before the first bad increment.
+func goodTopKPairs(pairs [][]byte) [][]byte {
+	for i := 0; i < len(pairs); i += 2 {
+		if n, ok := resp.ParseInt(pairs[i+1]); !ok || n < 0 || n > topk.MaxIncrement {
+			return pairs[:i]
+		}
+	}
+	return pairs
+}
+
 func topkQuery(c *Runner, args [][]byte) error {
-	return topkAnswer(c, args, func(s *topk.Sketch, item []byte) { c.out.Bools(s.Listed(item)) })
+	return topkAnswer(c, args, func(s topkSketch, item []byte) { c.out.Bools(s.Listed(item)) })
 }
 
 func topkCount(c *Runner, args [][]byte) error {
-	return topkAnswer(c, args, func(s *topk.Sketch, item []byte) { c.out.Int(int64(s.Count(item))) })
+	return topkAnswer(c, args, func(s topkSketch, item []byte) { c.out.Int(int64(s.Count(item))) })
 }
 
 // topkAnswer writes an array, in which answer writes the reply for each item.
-func topkAnswer(c *Runner, args [][]byte, answer func(s *topk.Sketch, item []byte)) error {
-	_, s, err := lookup[*topk.Sketch](c, args[1], errTopKAbsent)
+func topkAnswer(c *Runner, args [][]byte, answer func(s topkSketch, item []byte)) error {
+	_, s, err := lookup[topkSketch](c, args[1], errTopKAbsent)
 	if err == nil {
 		c.out.Array(len(args) - 2)
 		for _, item := range args[2:] {
@@ -172,7 +207,7 @@ func topkList(c *Runner, args [][]byte) error {
 	case withCount && !is(args[2], "WITHCOUNT"):
 		return replyError("WITHCOUNT keyword expected")
 	}
-	_, s, err := lookup[*topk.Sketch](c, args[1], errTopKAbsent)
+	_, s, err := lookup[topkSketch](c, args[1], errTopKAbsent)
 	if err != nil {
 		return err
 	}
@@ -191,7 +226,7 @@ func topkList(c *Runner, args [][]byte) error {
 }
 
 func topkInfo(c *Runner, args [][]byte) error {
-	_, s, err := lookup[*topk.Sketch](c, args[1], errTopKAbsent)
+	_, s, err := lookup[topkSketch](c, args[1], errTopKAbsent)
 	if err != nil {
 		return err
 	}

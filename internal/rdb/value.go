@@ -103,8 +103,11 @@ func (r *Reader) readModule(pool *slab.Pool) (value.Value, error) {
 }
 
 // HasForm reports whether Redis has a form for v.
-func HasForm(v value.Value) bool {
-	switch v.Type() {
+func HasForm(v value.Value) bool { return HasFormFor(v.Type()) }
+
+// HasFormFor reports whether Redis has a form for the values of a type.
+func HasFormFor(t *value.Type) bool {
+	switch t {
 	case redisbloom.BloomType, redisbloom.CuckooType, cms.RedisType, topk.RedisType, hll.RedisType, tdigest.Type:
 		return true
 	}

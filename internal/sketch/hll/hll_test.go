@@ -122,7 +122,7 @@ func TestAUnionIsTheSketchOfAllItems(t *testing.T) {
 	for _, a := range sizes {
 		for _, b := range sizes {
 			s, other, want := holding(0, a), holding(a/2, a/2+b), holding(0, max(a, a/2+b))
-			if got := CountUnion([]*Sketch{s, other, s}); got != want.Count() {
+			if got, _ := CountUnion([]*Sketch{s, other, s}); got != want.Count() {
 				t.Errorf("%d and %d: counted %d, want %d", a, b, got, want.Count())
 			}
 			s.Count() // the merge must not leave this count behind

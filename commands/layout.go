@@ -1,0 +1,115 @@
+package commands
+
+import (
+	"fmt"
+
+	"winnow/internal/config"
+	"winnow/internal/dump"
+	"winnow/internal/rdb"
+	"winnow/internal/sketch"
+	"winnow/internal/sketch/cms"
+	"winnow/internal/sketch/hll"
+	"winnow/internal/value"
+	"winnow/store"
+)
+
+// This file decides whether a new value gets one of winnow's layouts or one of Redis's.
+
+// ReplayRedis makes a session repeat the writes that a Redis server has accepted. Whatever
+// the settings say, it then makes values in Redis's layouts and reads options as loosely as Redis
+// does, and no template applies. Of sizes it uses the bf- and cf- settings, for what a command
+// leaves open. It may be called again with other sizes, while no Runner works on the session.
+func (s *Session) ReplayRedis(sizes *config.Config) { s.redisSizes = sizes }
+
+// replaysRedis reports whether the session is one of ReplayRedis.
+func (c *Runner) replaysRedis() bool { return c.session.redisSizes != nil }
+
+// redisLayout reports whether commands make values, and change them, exactly as Redis would.
+func (c *Runner) redisLayout() bool { return c.replaysRedis() || c.engine.host.Config().RedisLayout }
+
+// sizes returns the settings from which a new filter takes what its command leaves open.
+func (c *Runner) sizes() *config.Config {
+	if c.replaysRedis() {
+		return c.session.redisSizes
+	}
+	return c.engine.host.Config()
+}
+
+func errNotInRedis(what string) error {
+	return fmt.Errorf("layout is redis, and Redis has no form for %s", what)
+}
+
+// admitLayout refuses a new value that could not go back to Redis, if the settings ask that all can.
+func (c *Runner) admitLayout(v value.Value) error {
+	if !c.redisLayout() {
+		return nil
+	}
+	t := v.Type()
+	if draft, ok := v.(*dump.Draft); ok {
+		t = draft.Becomes()
+	}
+	if !rdb.HasFormFor(t) {
+		return errNotInRedis("this value, which has a layout of winnow's own")
+	}
+	return nil
+}
+
+// put sets a key in the selected database to a new value. If it fails, it has freed v.
+func (c *Runner) put(key []byte, v value.Value, deadline int64) (*store.Entry, error) {
+	if err := c.admitLayout(v); err != nil {
+		value.Free(v, c.tx.Pool())
+		return nil, err
+	}
+	t := v.Type()
+	e, err := c.tx.Put(c.session.db, key, v, deadline)
+	if err == nil && (t == cms.RedisType || t == hll.RedisType) {
+		countMinHash.adoptRedis(c.tx, c.engine.store)
+		hyperLogLogHash.adoptRedis(c.tx, c.engine.store)
+	}
+	return e, err
+}
+
+// A hashChoice picks the hash for the new sketches of one kind, so that they unite with the stored ones.
+//
+// Data starts with winnow's own hash. Once a sketch with Redis's has arrived, by whatever
+// way, each kind that has no sketch with winnow's hash goes over to Redis's. A note then
+// records that for good, so that the choice outlasts the sketches that led to it.
+type hashChoice struct {
+	note string
+	own  *value.Type
+}
+
+var (
+	countMinHash    = hashChoice{sketch.CountMinNote, cms.Type}
+	hyperLogLogHash = hashChoice{sketch.HyperLogLogNote, hll.Type}
+)
+
+// forNew returns the hash of a sketch that a command is about to make.
+func (h hashChoice) forNew(c *Runner) sketch.Hash {
+	if c.redisLayout() || c.engine.host.Config().RedisHash {
+		return sketch.RedisHash
+	}
+	return h.stored(c.engine.store)
+}
+
+// stored returns the choice that the data makes. The note may be missing yet, if Redis's sketches came by no command.
+func (h hashChoice) stored(s *store.Store) sketch.Hash {
+	if s.Note(h.note) != nil || (s.Holds(cms.RedisType) || s.Holds(hll.RedisType)) && !s.Holds(h.own) {
+		return sketch.RedisHash
+	}
+	return sketch.OwnHash
+}
+
+func (h hashChoice) adoptRedis(tx *store.Tx, s *store.Store) {
+	if s.Note(h.note) == nil && !s.Holds(h.own) {
+		tx.SetNote(h.note, []byte(sketch.RedisChoice))
+	}
+}
+
+// admitHashes refuses a merge that would give winnow's hash to a sketch that could go back to Redis.
+func (c *Runner) admitHashes(dest, sources sketch.Hash) error {
+	if dest == sketch.RedisHash && sources == sketch.OwnHash && c.redisLayout() {
+		return errNotInRedis("a merge of sketches that have winnow's hash")
+	}
+	return nil
+}
