@@ -178,6 +178,12 @@ cf-expansion-factor: 1
 # The most layers that a filter may have.
 cf-max-expansions: 32
 
+### Layout
+
+# With redis, new values are made as Redis makes them, so that all of them can go back there, and what Redis has no
+# form for is refused. Filters then have Redis's error rates and speed. Values that exist keep their layout.
+layout: winnow
+
 ### Sizing by name
 
 # Let an add to a missing key make a filter with the defaults above. With no it is an error, unless the key matches

@@ -54,14 +54,14 @@ func (c *Runner) admitLayout(v value.Value) error {
 	return nil
 }
 
-// put sets a key in the selected database to a new value. If it fails, it has freed v.
-func (c *Runner) put(key []byte, v value.Value, deadline int64) (*store.Entry, error) {
+// putNew sets a key in the selected database to a new value. If it fails, it has freed v.
+func (c *Runner) putNew(key []byte, v value.Value, deadline int64) (*store.Entry, error) {
 	if err := c.admitLayout(v); err != nil {
 		value.Free(v, c.tx.Pool())
 		return nil, err
 	}
 	t := v.Type()
-	e, err := c.tx.Put(c.session.db, key, v, deadline)
+	e, err := c.put(key, v, deadline)
 	if err == nil && (t == cms.RedisType || t == hll.RedisType) {
 		countMinHash.adoptRedis(c.tx, c.engine.store)
 		hyperLogLogHash.adoptRedis(c.tx, c.engine.store)
@@ -86,7 +86,7 @@ var (
 
 // forNew returns the hash of a sketch that a command is about to make.
 func (h hashChoice) forNew(c *Runner) sketch.Hash {
-	if c.redisLayout() || c.engine.host.Config().RedisHash {
+	if c.redisLayout() {
 		return sketch.RedisHash
 	}
 	return h.stored(c.engine.store)

@@ -7,6 +7,7 @@ import (
 
 	"winnow/commands/internal/tracking"
 	"winnow/commands/internal/watch"
+	"winnow/internal/config"
 	"winnow/internal/replication"
 	"winnow/internal/resp"
 	"winnow/internal/sentinel"
@@ -37,6 +38,7 @@ type Session struct {
 	routing
 
 	subscriber *sentinel.Subscriber // nil unless it has a subscription
+	redisSizes *config.Config       // nil unless it replays Redis: see ReplayRedis
 
 	mu        sync.Mutex // guards published
 	published clientView // as of the end of the last run

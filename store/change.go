@@ -70,6 +70,7 @@ func (tx *Tx) altered(e *Entry, overhead int64) {
 	case value.Draft:
 		if whole := v.Finished(); whole != nil {
 			e.value = whole
+			tx.store.typeCounts.retyped(e, v.Type())
 			tx.store.indexOf(e).expiries.place(e)
 		}
 	}
@@ -89,10 +90,11 @@ func (tx *Tx) Merge(e *Entry, plan []byte, sources []*Entry) error {
 		values[i] = source.value
 	}
 	tx.preserve(e)
-	overhead := merger.Overhead()
+	overhead, was := merger.Overhead(), merger.Type()
 	if err := merger.Merge(plan, values, &tx.pool); err != nil {
 		return err
 	}
+	tx.store.typeCounts.retyped(e, was)
 	body := wire.AppendBytes(nil, plan)
 	for _, source := range sources {
 		body = wire.AppendBytes(body, source.key)
@@ -192,6 +194,7 @@ func (tx *Tx) unlink(e *Entry) {
 
 func (tx *Tx) count(e *Entry, delta int64) {
 	tx.store.counts[tx.store.dbOf(e)].keys.Add(delta)
+	tx.store.typeCounts[e.space][e.value.Type().ID].Add(int32(delta))
 	tx.countDeadline(e, delta)
 	if counts := tx.store.slotCounts; counts != nil {
 		counts[tx.store.dbOf(e)][e.slot].Add(int32(delta))

@@ -39,6 +39,7 @@ func (tx *Tx) detach(db int) {
 	tx.flushedDBs[db] = true
 	s.counts[db].keys.Store(0)
 	s.counts[db].deadlines.Store(0)
+	s.typeCounts.flush(s.numbering.spaceOf[db])
 	s.flushes.Add(1)
 	if s.slotCounts != nil {
 		s.slotCounts.flush(db)

@@ -61,6 +61,7 @@ type Store struct {
 	nextHoldBack holdBack // guarded by snapshotting
 
 	counts           [Databases]struct{ keys, deadlines atomic.Int64 }
+	typeCounts       typeCounts
 	changes, expired atomic.Uint64
 }
 

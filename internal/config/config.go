@@ -90,6 +90,8 @@ type Config struct {
 
 	Group Group
 
+	RedisLayout bool // every new value must be one that Redis can load
+
 	AutoCreate bool
 	Templates  []Template // longest prefix first
 

@@ -199,6 +199,18 @@ var fsyncField = plain(func(c *Config) *Fsync { return &c.AppendFsync },
 		return Fsync(i), err
 	}, Fsync.String, "")
 
+var layoutField = plain(func(c *Config) *bool { return &c.RedisLayout },
+	func(text string) (bool, error) {
+		i, err := choose(text, []string{"winnow", "redis"})
+		return i == 1, err
+	},
+	func(redis bool) string {
+		if redis {
+			return "redis"
+		}
+		return "winnow"
+	}, "")
+
 var dirField = plain(func(c *Config) *string { return &c.Dir },
 	func(text string) (string, error) {
 		if text == "" {

@@ -127,6 +127,8 @@ var allSettings = []setting{
 	{"cf-max-expansions", "32", live, "`number` of layers that a CF filter may have",
 		filterInteger("cf-max-expansions", func(c *Config) *uint32 { return &c.CFMaxExpansions }, 1, 1<<16)},
 
+	{"layout", "winnow", live, "whose layouts new values get; with redis, all can go back to Redis: `winnow|redis`", layoutField},
+
 	{"autocreate", "yes", live, "let an add to a missing key make a default filter: `yes|no`",
 		boolean(func(c *Config) *bool { return &c.AutoCreate })},
 	{templatesName, "[]", fixed, "", templatesField},
