@@ -65,7 +65,7 @@ func (c *column) start(text []byte) ([]byte, error) {
 	c.layout = &l
 	c.line = l.start.line
 	c.out.skip(text[:l.top])
-	c.out.takeHeader(text[l.top:l.start.offset], l.header)
+	c.out.takeHeader(text[l.top:l.start.offset])
 	return text[l.start.offset:], nil
 }
 

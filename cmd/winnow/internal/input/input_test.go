@@ -183,6 +183,22 @@ func TestColumnsOfRandomCSVAreReadBack(t *testing.T) {
 	}
 }
 
+// A cell is searched eight bytes at a time, so its end is tried at each place, after bytes that differ from it by one bit.
+func TestAPlainCellEndsAtAnyPlace(t *testing.T) {
+	for _, end := range []byte{',', '\n'} {
+		for bit := range 8 {
+			for length := range 25 {
+				filler := bytes.Repeat([]byte{end ^ 1<<bit}, length)
+				for _, want := range []string{"", string(end), string(end) + "next,cell\nand row"} {
+					if cell, rest := plainCell(append(filler, want...), ','); string(rest) != want || !bytes.Equal(cell, trim(filler)) {
+						t.Fatalf("%q and then %q gave %q and %q", filler, want, cell, rest)
+					}
+				}
+			}
+		}
+	}
+}
+
 func FuzzItems(f *testing.F) {
 	for _, text := range savedForms("t\n\na,b\n1,\"2\"\"\n\"\n") {
 		f.Add(text, "b", false)

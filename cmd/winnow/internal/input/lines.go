@@ -101,10 +101,9 @@ func (b *batch) addEmptyCell(text []byte) error {
 }
 
 // takeHeader takes the row that names a table's columns.
-func (b *batch) takeHeader(text []byte, names []string) {
+func (b *batch) takeHeader(text []byte) {
 	if b.tape != nil {
 		b.tape.header = bytes.Clone(b.tape.take(text))
-		b.tape.names = names
 	}
 }
 

@@ -2,6 +2,7 @@ package input
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 )
 
@@ -56,10 +57,21 @@ func skipSpaces(text []byte, separator byte) []byte {
 
 func plainCell(text []byte, separator byte) (cell, rest []byte) {
 	end := 0
+	for end+8 <= len(text) && !hasEither(binary.LittleEndian.Uint64(text[end:]), separator, '\n') {
+		end += 8
+	}
 	for end < len(text) && text[end] != separator && text[end] != '\n' {
 		end++
 	}
 	return trim(text[:end]), text[end:]
+}
+
+// hasEither reports whether one of a word's eight bytes is a or b. The exclusive or makes such a byte
+// zero, and only a byte of zero has its top bit turned on by subtracting 1.
+func hasEither(word uint64, a, b byte) bool {
+	const ones = 0x0101010101010101
+	x, y := word^ones*uint64(a), word^ones*uint64(b)
+	return ((x-ones)&^x|(y-ones)&^y)&(ones<<7) != 0
 }
 
 // quotedCell is given the text after the opening quote.

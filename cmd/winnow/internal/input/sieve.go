@@ -1,6 +1,7 @@
 package input
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"slices"
@@ -22,9 +23,9 @@ type Sieve struct {
 	Absent bool
 	Out    io.Writer
 
-	started  bool     // something has been written
-	charset  charset  // of the output, once it has started
-	names    []string // in the header that was written last
+	started  bool    // something has been written
+	charset  charset // of the output, once it has started
+	header   []byte  // that was written last
 	found    []bool
 	selected []byte
 }
@@ -60,9 +61,9 @@ func (s *Sieve) decode(r io.Reader) (io.Reader, charset) {
 
 func (s *Sieve) sift(items [][]byte, t *tape, from charset) error {
 	s.selected = s.selected[:0]
-	if len(t.header) > 0 && !slices.Equal(t.names, s.names) {
+	if len(t.header) > 0 && !bytes.Equal(trim(t.header), trim(s.header)) {
 		s.appendRecord(t.header, t)
-		s.names = t.names
+		s.header = t.header
 	}
 	t.header = nil
 	if len(items) > 0 {

@@ -55,6 +55,7 @@ func TestSieveWritesBytesAsTheyCame(t *testing.T) {
 		{id, []string{"\ufeffTitle\r\n\r\nn;ID\r\n\"a\r\n\"\"b\"; y \r\n;\r\n2;\r\nn;ID\r\n3;\"n\"\r\n"},
 			"\ufeffn;ID\r\n\"a\r\n\"\"b\"; y \r\n", "\ufeffn;ID\r\n2;\r\n3;\"n\"\r\n"},
 		{id, []string{"n,id\n1,y", "n,id\r\n2,y\r\n", "id,m\ny,3\n"}, "n,id\n1,y\n2,y\r\nid,m\ny,3\n", "n,id\nid,m\n"},
+		{id, []string{"n,id\n1,y\n", "n;id\n2;y\n"}, "n,id\n1,y\nn;id\n2;y\n", "n,id\nn;id\n"},
 		{Format{Column: "2"}, []string{"1,y\n2,n\n"}, "1,y\n", "2,n\n"},
 	} {
 		for _, pace := range []func(io.Reader) io.Reader{iotest.DataErrReader, iotest.OneByteReader} {

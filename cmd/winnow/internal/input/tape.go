@@ -20,8 +20,7 @@ type tape struct {
 
 	// records has the line or row of each item in the batch. They point into text, so the next Read spoils them.
 	records [][]byte
-	header  []byte   // of a table, until it is written
-	names   []string // the header's cells
+	header  []byte // of a table, until it is written
 }
 
 func (t *tape) Read(p []byte) (int, error) {

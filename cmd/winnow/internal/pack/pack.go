@@ -60,6 +60,9 @@ func (j Job) Run() error {
 	if err != nil {
 		return err
 	}
+	if read == 0 {
+		fmt.Fprintln(j.Notes, "the input has no items, so the filter answers no to everything")
+	}
 	if target.IsStream() {
 		return printTotals(j.Notes, read, header, size)
 	}
