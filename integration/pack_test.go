@@ -20,6 +20,14 @@ import (
 
 const packedFixture = "../packed/testdata/version1.pack"
 
+// packedFixtureLines returns n lines, of which packedFixture holds the first 600.
+func packedFixtureLines(n int) (lines []string) {
+	for i := range n {
+		lines = append(lines, fmt.Sprintf("%d:%s\n", i, strings.Repeat("é", i%50)))
+	}
+	return lines
+}
+
 func contentOf(t *testing.T, path string) []byte {
 	t.Helper()
 	content, err := os.ReadFile(path)
@@ -88,7 +96,11 @@ func TestPackOfFewItems(t *testing.T) {
 		strings.Repeat("x\n", 9000): "9000 read, 1 distinct, 96 B (768.0 bits an item), error rate 0.000095%\n",
 	} {
 		path := filepath.Join(t.TempDir(), "few.pack")
-		pipeToWinnow(t, lines, "pack", "-o", path, "--error", "1e-6").succeeds(t, totals)
+		got := pipeToWinnow(t, lines, "pack", "-o", path, "--error", "1e-6")
+		got.succeeds(t, totals)
+		if strings.Contains(got.Stderr, "the input has no items") != (lines == "") {
+			t.Errorf("%d bytes of input got the remark %q", len(lines), got.Stderr)
+		}
 		pipeToWinnow(t, "w\nx\ny\n", "query", "--file", path).succeeds(t, lines[:min(len(lines), 2)])
 	}
 }
@@ -180,10 +192,7 @@ func packedReaders() map[string]func(t *testing.T, path, lines string) outcome {
 
 func TestEveryReaderOfPackedFilesAnswersAlike(t *testing.T) {
 	t.Parallel()
-	var lines []string
-	for i := range 3000 {
-		lines = append(lines, fmt.Sprintf("%d:%s\n", i, strings.Repeat("é", i%50)))
-	}
+	lines := packedFixtureLines(3000)
 	members, asked := strings.Join(lines[:600], ""), strings.Join(lines, "")
 	fixture, _ := filepath.Abs(packedFixture)
 	want := map[string]string{packLines(t, ""): ""}
