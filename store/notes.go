@@ -97,3 +97,16 @@ func (s *Store) appendNotes(dst []byte) []byte {
 func (rec record) isNote() bool {
 	return rec.op == opPut && len(rec.body) > 1 && rec.body[0] == 0 && rec.body[1] == value.NoteID
 }
+
+// FindNote returns the content that records give a note last, or nil. It loads nothing.
+func FindNote(records []byte, name string) (content []byte, _ error) {
+	err := eachRecord(records, func(rec record) error {
+		if !rec.isNote() || string(rec.key) != name {
+			return nil
+		}
+		r := wire.NewReader(rec.body[2:])
+		content = bytes.Clone(r.Bytes())
+		return r.End()
+	})
+	return content, err
+}

@@ -15,7 +15,10 @@ a lone one or any member of a group, and goes on serving. The backup has all the
 databases, with every write that was acknowledged before it began, but no users.
 
 DIR must be new or empty, and appears whole or not at all. To restore, start a
-server with a copy of it as --dir.
+server with a copy of it as --dir, or give it to winnow migrate as --from.
+
+Through any node of a cluster it fetches every group's snapshot, and misses no key
+that moves meanwhile. Restore such a backup with winnow migrate.
 
 The user needs +snapshot and the right to read every key.
 
@@ -24,7 +27,7 @@ The user needs +snapshot and the right to read every key.
 func newBackupCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "backup DIR",
-		Short:   "Fetch a snapshot of a running server or group",
+		Short:   "Fetch a snapshot of a running server, group or cluster",
 		Long:    backupHelp,
 		Example: `  winnow backup backups/monday --url redis://:secret@filters:6379`,
 		Args: func(_ *cobra.Command, args []string) error {

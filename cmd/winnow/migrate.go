@@ -14,23 +14,29 @@ import (
 func newMigrateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "migrate --from URL --to URL",
-		Short: "Copy filters between Redis and winnow",
-		Long: `Migrate copies filters and their deadlines between Redis with RedisBloom and
-winnow, or between two winnows: those of every database, or of the one that
---from names. It changes nothing in the source. Stop the writers first: what
-they add to a filter after it was copied stays behind.
+		Short: "Copy filters and sketches between Redis and winnow, or restore a backup",
+		Long: `Migrate copies filters and sketches, with their deadlines, between Redis with
+RedisBloom and winnow, or between two winnows: those of every database, or of
+the one that --from names. Either URL may name any node of a cluster. It changes
+nothing in the source. Stop the writers first: what they add to a key after it
+was copied stays behind.
 
-A filter gets its name only when all of it has arrived, so it is safe to
-interrupt a run and to run it again. The exit status is 0 if every filter
+--from may also be the path of a backup of winnow's, or of Redis's dump.rdb,
+appendonlydir or appendonly.aof. Those are read into this process's memory.
+
+A key gets its name only when all of it has arrived, so it is safe to interrupt
+a run and to run it again. The exit status is 0 if every filter and sketch
 arrived, or was already there with the same contents.
 
 ` + urlHelp,
 		Example: `  winnow migrate --from redis://old:6379 --to redis://new:6379
-  winnow migrate --from rediss://:secret@old:6380/2 --to redis://new/0 --match 'seen:*' --replace`,
+  winnow migrate --from rediss://:secret@old:6380/2 --to redis://new/0 --match 'seen:*' --replace
+  winnow migrate --from /data/dump.rdb --to redis://new --dry-run
+  winnow migrate --from backups/monday --to redis://new`,
 		Args: noArguments,
 	}
 	var o migrate.Options
-	from := cmd.Flags().String("from", "", "`URL` of the server to read")
+	from := cmd.Flags().String("from", "", "`URL` of the server to read, or the path of a backup or of Redis's files")
 	to := cmd.Flags().String("to", "", "`URL` of the server to write")
 	cmd.Flags().StringVar(&o.Match, "match", "*", "copy only the keys that match this `PATTERN`, as in SCAN")
 	cmd.Flags().BoolVar(&o.Replace, "replace", false, "overwrite keys that the destination already has")
@@ -40,7 +46,7 @@ arrived, or was already there with the same contents.
 		if o.Match == "" {
 			return errors.New("--match is empty; '*' matches every key")
 		}
-		if o.From, err = parseEnd("--from", *from); err != nil {
+		if err := parseSource(&o, *from); err != nil {
 			return err
 		}
 		if o.To, err = parseEnd("--to", *to); err != nil {
@@ -49,6 +55,18 @@ arrived, or was already there with the same contents.
 		return runMigrate(cmd, o, *quiet)
 	}
 	return cmd
+}
+
+func parseSource(o *migrate.Options, from string) error {
+	isPath, err := migrate.IsPath(from)
+	switch {
+	case err != nil:
+	case isPath:
+		o.Path = from
+	default:
+		o.From, err = parseEnd("--from", from)
+	}
+	return err
 }
 
 func parseEnd(flag, url string) (remote.Server, error) {

@@ -1,4 +1,5 @@
 // Package backup fetches a server's snapshot, as a directory that a server can start from.
+// The backup of a cluster holds such a directory for each group, and is restored by winnow migrate.
 package backup
 
 import (
@@ -33,9 +34,10 @@ func (j Job) Run(ctx context.Context) error {
 		}
 		_ = client.Close() // Group makes its own.
 		if j.Server.IsCluster() {
-			return fmt.Errorf("%s is a node of a cluster, and holds only a part of its keys", j.Server)
+			totals, err = cluster(ctx, j.Server, dir, j.Notes)
+		} else {
+			totals, err = Group(ctx, j.Server, dir, j.Notes)
 		}
-		totals, err = Group(ctx, j.Server, dir, j.Notes)
 		return err
 	})
 	if err != nil && ctx.Err() != nil {
@@ -76,9 +78,13 @@ func fillWhole(path string, fill func(dir string) error) error {
 	if err != nil {
 		return errors.Join(err, os.RemoveAll(aside))
 	}
-	if dir, err := os.Open(parent); err == nil {
+	syncDir(parent)
+	return nil
+}
+
+func syncDir(path string) {
+	if dir, err := os.Open(path); err == nil {
 		_ = dir.Sync() // Some file systems cannot, and the backup is whole either way.
 		_ = dir.Close()
 	}
-	return nil
 }

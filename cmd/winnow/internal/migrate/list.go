@@ -36,7 +36,7 @@ func (s server) names(ctx context.Context, match string, report *Report) (map[in
 	var err error
 	if s.IsCluster() {
 		err = remote.Tour{
-			Visit:     func(ctx context.Context, node remote.Server, _ string) error { return l.addNode(ctx, node) },
+			Visit:     l.addNode,
 			Again:     func(why string) { report.status("listing the keys again: " + why) },
 			KeyPrefix: match[:strings.IndexAny(match+"*", `*?[\`)],
 		}.Run(ctx, s.Server)

@@ -20,6 +20,7 @@ import (
 	"sync"
 
 	"winnow/cmd/winnow/internal/remote"
+	"winnow/internal/slots"
 )
 
 // workers is how many batches or large keys are copied at once, which hides the round trips.
@@ -28,6 +29,7 @@ const workers = 4
 // Options say what to copy.
 type Options struct {
 	From, To remote.Server
+	Path     string // If it is not empty, it is the source: a backup, or Redis's files.
 	Match    string // a pattern as SCAN takes it
 	Replace  bool
 	DryRun   bool // Read and compare, but write nothing.
@@ -60,6 +62,9 @@ func (m *migration) run(ctx context.Context) (err error) {
 	if err != nil {
 		return fmt.Errorf("--to %w", err)
 	}
+	if m.Path != "" {
+		return m.copyFiles(ctx)
+	}
 	from, err := identify(ctx, m.From)
 	if err == nil {
 		err = from.checkSynced(ctx)
@@ -67,13 +72,14 @@ func (m *migration) run(ctx context.Context) (err error) {
 	if err != nil {
 		return fmt.Errorf("--from %w", err)
 	}
-	if err := m.copyServer(ctx, from); err != nil {
+	if err := m.copyServer(ctx, from, nil); err != nil {
 		return err
 	}
 	return from.checkSynced(ctx)
 }
 
-func (m *migration) copyServer(ctx context.Context, from server) error {
+// copyServer copies the keys in some slots, or with nil all of them.
+func (m *migration) copyServer(ctx context.Context, from server, only *slots.Set) error {
 	names, err := from.names(ctx, m.Match, m.report)
 	if err != nil {
 		return fmt.Errorf("--from %w", err)
@@ -83,6 +89,9 @@ func (m *migration) copyServer(ctx context.Context, from server) error {
 		return err
 	}
 	for _, p := range pairs {
+		if only != nil {
+			names[p.from] = slices.DeleteFunc(names[p.from], func(name string) bool { return !only.Has(slots.Of([]byte(name))) })
+		}
 		j := job{Options: m.Options, from: from.open(p.from), to: m.to.open(p.to), report: m.report}
 		if err := j.copyDatabase(ctx, names[p.from]); err != nil {
 			return err

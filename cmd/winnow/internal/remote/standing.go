@@ -14,9 +14,8 @@ import (
 
 // A standing is what one node says of its place in a cluster.
 type standing struct {
-	group   string // This stays the same through a failover.
 	epoch   string // It changes when the node's slots do. It is "" if the user may not ask.
-	own     [slots.Count]bool
+	own     slots.Set
 	owners  []string // the address for each slot, or "" if it has none
 	targets []string // the nodes that Redis is moving keys of own slots to
 }
@@ -69,7 +68,6 @@ const (
 	columnID      = 0
 	columnAddress = 1
 	columnFlags   = 2
-	columnPrimary = 3
 	columnSlots   = 8 // and all after it
 )
 
@@ -91,11 +89,7 @@ func parseNodes(text, teller string) (*standing, error) {
 			addresses[self] = teller
 		}
 	}
-	s.group = self
 	for _, row := range rows {
-		if row[columnPrimary] == self {
-			s.group = min(s.group, row[columnID])
-		}
 		for _, word := range row[columnSlots:] {
 			if _, target, leaving := strings.Cut(strings.Trim(word, "[]"), "->-"); leaving {
 				s.addTarget(addresses[target])
@@ -129,10 +123,16 @@ func (s *standing) assign(word, address string, own bool) bool {
 		return false
 	}
 	for slot := first; slot <= last; slot++ {
-		s.owners[slot] = address
-		s.own[slot] = own
+		s.setOwner(slot, address, own)
 	}
 	return true
+}
+
+func (s *standing) setOwner(slot int, address string, own bool) {
+	s.owners[slot] = address
+	if own {
+		s.own.Add(slots.Range{First: uint16(slot), Last: uint16(slot)})
+	}
 }
 
 func (s *standing) addTarget(address string) {
@@ -143,7 +143,7 @@ func (s *standing) addTarget(address string) {
 
 // probeSlots learns the same with only the right to read: it asks for an absent key in each slot, and sees where it is sent.
 func probeSlots(ctx context.Context, conn *redis.Conn, address, keyPrefix string) (*standing, error) {
-	s := &standing{group: address, owners: make([]string, slots.Count)}
+	s := &standing{owners: make([]string, slots.Count)}
 	keyPrefix, _, _ = strings.Cut(keyPrefix, "{")
 	pipe := conn.Pipeline()
 	for slot := range slots.Count {
@@ -156,12 +156,12 @@ func probeSlots(ctx context.Context, conn *redis.Conn, address, keyPrefix string
 	for slot, answer := range answers {
 		err := answer.Err()
 		if err == nil {
-			s.own[slot], s.owners[slot] = true, address
+			s.setOwner(slot, address, true)
 			continue
 		}
 		switch to, redirected := parseRedirect(err, address); {
 		case redirected && to.asking:
-			s.own[slot], s.owners[slot] = true, address
+			s.setOwner(slot, address, true)
 			s.addTarget(to.address)
 		case redirected:
 			s.owners[slot] = to.address

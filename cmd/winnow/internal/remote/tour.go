@@ -18,123 +18,126 @@ import (
 //  2. Visit that node.
 //  3. Redis moves a slot key by key, and only one way. So visit also, after it, each node that its keys are going to.
 //  4. Ask again, on the connection of step 1, which a restart would have broken. If anything differs, the visit counts for nothing.
-//
-// A group's latest visit takes the place of its earlier ones, so what Visit keeps for a group may be overwritten.
 type Tour struct {
-	// Visit works on one node. group names the node's group, and is the same for all of its members.
-	Visit func(ctx context.Context, node Server, group string) error
+	// Visit works on one node. It is called again after a failure that a failover may mend.
+	Visit func(ctx context.Context, node Server) error
+	// Covered may be set by a caller that can tell which slots its visits have dealt with. It takes the place of steps 3 and 4.
+	Covered func() *slots.Set
 	// Again, if it is set, is told why a visit must be repeated.
 	Again func(why string)
 	// KeyPrefix starts the names of keys that the user may read. It matters if the user may not ask for the map.
 	KeyPrefix string
 }
 
+// A trip is one run of a Tour.
+type trip struct {
+	Tour
+	counted *slots.Set
+	owners  []string // the latest map, or nil
+	giveUp  time.Time
+	unowned int // how many maps in a row have had no owner for a missing slot
+}
+
+// maxUnowned lets news of a new owner get around, yet soon refuses a cluster that lacks slots.
+const maxUnowned = 10
+
 // Run tours the cluster of a server that Connect has found to be in one. It lasts as long as slots keep moving.
 func (t Tour) Run(ctx context.Context, s Server) error {
-	visited := map[string]*standing{}
-	address := s.options.Addr
-	giveUp := time.Now().Add(clusterPatience)
-	var owners []string
-	for {
-		before, after, err := t.visit(ctx, s.nodeAt(address), visited)
-		switch {
-		case err != nil && (!IsBroken(err) && !isPassing(err) || time.Now().After(giveUp)):
-			return err
-		case err != nil:
-			t.again(err.Error())
-			s.readMap(ctx, "")
-			owners = s.knownOwners(owners)
-		case !before.sameSlots(after):
-			t.again("slots are moving to or from " + address)
-			giveUp = time.Now().Add(clusterPatience)
-			owners = after.owners
-		default:
-			owners = after.owners
-		}
-		slot := firstUnvisited(visited)
-		if slot < 0 {
+	tr := &trip{Tour: t, counted: new(slots.Set)}
+	tr.renewPatience()
+	for address := s.options.Addr; ; {
+		missing := tr.missing()
+		if missing.Len() == 0 {
 			return nil
 		}
-		if err == nil && visited[after.group] == after {
-			giveUp = time.Now().Add(clusterPatience)
-		} else if err := sleep(ctx, clusterPause); err != nil {
-			return err
+		slot := missing.Ranges()[0].First
+		if tr.owners != nil && tr.owners[slot] != "" {
+			address = tr.owners[slot]
+		} else if tr.owners != nil {
+			tr.unowned++
 		}
-		switch {
-		case owners == nil:
-		case owners[slot] == "" || time.Now().After(giveUp):
+		if tr.unowned > maxUnowned || time.Now().After(tr.giveUp) {
 			return fmt.Errorf("%s: no node of the cluster serves slot %d", s, slot)
-		default:
-			address = owners[slot]
+		}
+		first := tr.owners == nil
+		err := tr.visit(ctx, s.nodeAt(address), missing)
+		if err != nil {
+			if !IsBroken(err) && !isPassing(err) || time.Now().Add(clusterPatience/10).After(tr.giveUp) {
+				return err
+			}
+			tr.again(err.Error())
+			s.readMap(ctx, "")
+			tr.owners = s.knownOwners(tr.owners)
+		}
+		if *tr.missing() != *missing {
+			tr.renewPatience()
+		} else if err != nil || !first {
+			if err := sleep(ctx, clusterPause); err != nil {
+				return err
+			}
 		}
 	}
 }
 
-func (t Tour) again(why string) {
-	if t.Again != nil {
-		t.Again(why)
+func (tr *trip) renewPatience() {
+	tr.giveUp = time.Now().Add(clusterPatience)
+	tr.unowned = 0
+}
+
+func (tr *trip) missing() *slots.Set {
+	if tr.Covered != nil {
+		return slots.All.Set().Without(tr.Covered())
+	}
+	return slots.All.Set().Without(tr.counted)
+}
+
+func (tr *trip) again(why string) {
+	if tr.Again != nil {
+		tr.Again(why)
 	}
 }
 
-// visit takes the steps for one node, unless it has no slot that still needs a visit. It notes a visit that counts.
-func (t Tour) visit(ctx context.Context, node Server, visited map[string]*standing) (before, after *standing, err error) {
+// visit takes the steps for one node, unless it has none of the missing slots.
+func (tr *trip) visit(ctx context.Context, node Server, missing *slots.Set) error {
 	client := node.Client()
 	defer client.Close()
 	conn := client.Conn()
 	defer conn.Close()
 	ask := func() (*standing, error) {
-		s, err := askStanding(ctx, conn, node.options.Addr, t.KeyPrefix)
+		s, err := askStanding(ctx, conn, node.options.Addr, tr.KeyPrefix)
+		if err == nil {
+			tr.owners = s.owners
+		}
 		return s, node.Explain(err)
 	}
-	before, err = ask()
-	if err != nil || !addsSlots(before, visited) {
-		return before, before, err
+	before, err := ask()
+	if err != nil || *missing.Without(&before.own) == *missing {
+		return err
 	}
-	delete(visited, before.group)
-	if err := t.Visit(ctx, node, before.group); err != nil {
-		return nil, nil, err
+	// A long visit uses up no patience.
+	defer func(start time.Time) { tr.giveUp = tr.giveUp.Add(time.Since(start)) }(time.Now())
+	if err := tr.Visit(ctx, node); err != nil || tr.Covered != nil {
+		return err
 	}
-	after, err = ask()
+	after, err := ask()
 	if err == nil && len(after.targets) > 0 && before.sameSlots(after) {
 		for _, target := range after.targets {
-			if err := t.Visit(ctx, node.At(target), before.group+" to "+target); err != nil {
-				return nil, nil, err
+			if err := tr.Visit(ctx, node.At(target)); err != nil {
+				return err
 			}
 		}
 		after, err = ask()
 	}
-	if err == nil && before.sameSlots(after) {
-		visited[after.group] = after
+	switch {
+	case err != nil:
+		return err
+	case before.sameSlots(after):
+		tr.counted = tr.counted.Union(&after.own)
+	default:
+		tr.again(fmt.Sprintf("slots are moving to or from %s", node))
+		tr.renewPatience()
 	}
-	return before, after, err
-}
-
-func isVisited(slot int, visited map[string]*standing) bool {
-	for _, s := range visited {
-		if s.own[slot] {
-			return true
-		}
-	}
-	return false
-}
-
-func addsSlots(s *standing, visited map[string]*standing) bool {
-	for slot, own := range &s.own {
-		if own && !isVisited(slot, visited) {
-			return true
-		}
-	}
-	return false
-}
-
-// firstUnvisited returns a slot that no visit counts for, or -1.
-func firstUnvisited(visited map[string]*standing) int {
-	for slot := range slots.Count {
-		if !isVisited(slot, visited) {
-			return slot
-		}
-	}
-	return -1
+	return nil
 }
 
 // nodeAt is node, but keeps the URL's own way of reaching its address, which may be a Unix socket.
