@@ -189,7 +189,6 @@ func TestARefusedAddChangesNothing(t *testing.T) {
 		{BloomType, bloomHeaderWith(func(_ *BloomHeader, l *LayerHeader) { l.Error = 5e-324 }), 0, filter.ErrMaxLayers},
 		{BloomType, bloomHeaderWith(func(h *BloomHeader, l *LayerHeader) { h.Items, l.Items, l.Capacity = 1<<63, 1<<63, 1<<63 }), 0, slab.ErrNoMemory},
 		{CuckooType, cuckooHeaderWith(func(h *CuckooHeader) { h.Expansion = 0 }), 0, filter.ErrFull},
-		{CuckooType, cuckooHeaderWith(func(h *CuckooHeader) { h.Expansion = 1 }), 0, filter.ErrMaxLayers},
 		{CuckooType, plainCuckoo, 100, slab.ErrNoMemory},
 	} {
 		pool := slab.NewPool(c.limit)
@@ -205,6 +204,18 @@ func TestARefusedAddChangesNothing(t *testing.T) {
 		if !errors.Is(err, c.want) {
 			t.Errorf("got %v, want %v", err, c.want)
 		}
+	}
+}
+
+func TestACuckooFilterStopsAtItsMostLayers(t *testing.T) {
+	e := &value.Edit{Pool: slab.NewPool(0)}
+	f, err := NewCuckoo(CuckooSettings{Capacity: 1, BucketSize: 1, MaxIterations: 1, Expansion: 1}, e.Pool)
+	if err != nil {
+		t.Fatal(err)
+	}
+	added, err := f.Add(items("item-", 0, 2*maxCuckooLayers), e)
+	if added != maxCuckooLayers || !errors.Is(err, filter.ErrMaxLayers) {
+		t.Errorf("%d layers of one entry took %d items, then %v", f.Header().Layers, added, err)
 	}
 }
 
