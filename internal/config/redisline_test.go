@@ -178,10 +178,13 @@ func TestSaveLinesAddUp(t *testing.T) {
 
 func TestIncludesAndPathsFollowDir(t *testing.T) {
 	start{line: "r.conf --dir b", files: texts{
-		"r.conf":     "port 1\naclfile users.acl\nunixsocket /s\ninclude none*.conf\ndir a\ninclude d/*.conf\ntimeout 3",
+		"r.conf":     "port 1\naclfile users.acl\nrequirepass-file p\nunixsocket /s\ninclude none*.conf\ndir a\ninclude d/*.conf\ntimeout 3",
 		"a/d/1.conf": "port 2\nmaxclients 1\ntimeout 1",
 		"a/d/2.conf": "maxclients 2",
-	}}.expect(t, texts{"port": "2", "maxclients": "2", "timeout": "3", "dir": "a/b", "aclfile": "a/b/users.acl", "unixsocket": "/s"})
+	}}.expect(t, texts{
+		"port": "2", "maxclients": "2", "timeout": "3", "dir": "a/b",
+		"aclfile": "a/b/users.acl", passwordFileName: "a/b/p", "unixsocket": "/s",
+	})
 }
 
 func TestModuleArgumentsSizeFirstAdds(t *testing.T) {
@@ -190,12 +193,21 @@ func TestModuleArgumentsSizeFirstAdds(t *testing.T) {
 	s.expect(t, texts{"bf-error-rate": "0.001", "bf-initial-size": "400", "cf-max-expansions": "7"}, `line 3: the module "rejson.so" is not loaded`)
 }
 
+// A value that is no setting's default must come through, or be refused by the setting's own parser.
 func TestEverySettingIsADirective(t *testing.T) {
+	const odd = "odd ?"
 	for _, s := range allSettings {
 		if s.inFileOnly() {
 			continue
 		}
 		start{line: shellquote.Join(RedisServer, "--"+s.name, s.fallback)}.expect(t, texts{s.name: s.fallback})
+
+		conf := withConf(fmt.Sprintf("tls-port 1\n%s %q", strings.ToUpper(s.name), odd))
+		if s.parse(new(Config), odd) == nil {
+			conf.expect(t, texts{s.name: odd})
+		} else {
+			conf.expectRefusal(t, fmt.Sprintf("r.conf: line 2: %s is %q", s.name, odd))
+		}
 	}
 }
 

@@ -82,6 +82,9 @@ func (l *StartLine) Gather() (map[string]string, *Remarks, error) {
 	if err != nil {
 		return nil, nil, err
 	}
+	if err := refuseRedisNode(settings, redis.NodesFile); err != nil {
+		return nil, nil, err
+	}
 	if redis.Users != "" {
 		settings[usersName] = redis.Users
 	}

@@ -36,7 +36,7 @@ type caveat struct {
 	severity severity
 	// harmless reports whether the last value given, in lower case, asks for nothing that winnow does not do.
 	harmless func(value string) bool
-	// needs names a directive without which this one does nothing in Redis either.
+	// needs names settings, of which one must be on for this directive to do anything in Redis either.
 	needs  string
 	reason string
 }
@@ -51,6 +51,11 @@ func atMost(limit int) func(string) bool {
 		return err == nil && n <= limit
 	}
 }
+
+const (
+	anyTLS      = "tls-port tls-replication"
+	useAnnounce = "clients are sent to the address in announce, or else to the one that winnow cluster was given"
+)
 
 var caveats = map[string]caveat{
 	"rename-command": {unsafe, is(), "",
@@ -67,9 +72,9 @@ var caveats = map[string]caveat{
 		"a replica that has lost its link goes on answering from the data that it has. Remove it if that will do"},
 	"tls-auth-clients-user": {unsafe, is("off"), "tls-port",
 		"a client with a certificate would be the default user, and not the one that it names. Have clients send AUTH"},
-	"tls-ca-cert-dir": {unsafe, is(""), "tls-port",
+	"tls-ca-cert-dir": {unsafe, is(""), anyTLS,
 		"its authorities would not be used. Join them into one file, and name that as tls-ca-cert-file"},
-	"tls-key-file-pass": {unsafe, is(""), "tls-port",
+	"tls-key-file-pass": {unsafe, is(""), anyTLS,
 		"winnow reads no encrypted key. Decrypt it with: openssl pkey -in KEY -out PLAIN_KEY"},
 
 	"maxmemory-policy": {surprising, is("noeviction"), "",
@@ -82,8 +87,17 @@ var caveats = map[string]caveat{
 	"replica-read-only":       {surprising, is("yes"), "replicaof", "a replica refuses writes"},
 	"bind-source-addr":        {surprising, is(""), "", "the system chooses the address that winnow connects from"},
 	"socket-mark-id":          {surprising, is("0"), "", "winnow does not mark its sockets"},
-	"tls-ciphers":             {surprising, is(""), "tls-port", "winnow uses Go's default ciphers"},
-	"tls-ciphersuites":        {surprising, is(""), "tls-port", "winnow uses Go's default ciphers"},
+	"tls-ciphers":             {surprising, is(""), anyTLS, "winnow uses Go's default ciphers"},
+	"tls-ciphersuites":        {surprising, is(""), anyTLS, "winnow uses Go's default ciphers"},
+	"tls-client-cert-file":    {surprising, is(""), "tls-replication", "the primary is shown tls-cert-file"},
+	"unixsocketgroup":         {surprising, is(""), "unixsocket", "the socket belongs to the server's own group"},
+	"rdma-port":               {surprising, is("0"), "", "winnow does not listen on RDMA"},
+
+	"cluster-announce-ip":       {surprising, is(""), "cluster-enabled", useAnnounce},
+	"cluster-announce-hostname": {surprising, is(""), "cluster-enabled", useAnnounce},
+	"cluster-announce-port":     {surprising, is("0"), "cluster-enabled", useAnnounce},
+	"cluster-announce-tls-port": {surprising, is("0"), "cluster-enabled", useAnnounce},
+	"cluster-databases":         {surprising, is("1"), "cluster-enabled", "a cluster has only database 0"},
 }
 
 // tuning directives adjust machinery or types that winnow does not have.
@@ -92,24 +106,24 @@ var tuning = strings.Fields(`
 	aof_rewrite_cpulist auto-aof-rewrite-percentage availability-zone bgsave-cpulist bgsave_cpulist bio-cpulist bio_cpulist
 	busy-reply-threshold client-output-buffer-limit client-query-buffer-limit daemonize disable-thp
 	dual-channel-replication-enabled dynamic-hz enable-debug-assert enable-debug-command enable-module-command
-	enable-protected-configs events-per-io-thread extended-redis-compatibility gopher-enabled hll-sparse-max-bytes hz
-	ignore-warnings io-threads io-threads-do-reads jemalloc-bg-thread key-memory-histograms locale-collate log-format
-	log-timestamp-format lookahead lua-replicate-commands lua-time-limit masterauth masteruser
-	max-new-connections-per-cycle max-new-tls-connections-per-cycle maxmemory-eviction-tenacity maxmemory-samples
-	min-replicas-max-lag min-slaves-max-lag no-appendfsync-on-rewrite oom-score-adj oom-score-adj-values pidfile
-	prefetch-batch-max-size proc-title-template propagation-error-behavior proto-max-bulk-len rdbchecksum rdbcompression
-	replica-announce-ip replica-announce-port replica-announced replica-full-sync-buffer-limit
+	enable-protected-configs events-per-io-thread extended-redis-compatibility gopher-enabled hash-seed
+	hll-sparse-max-bytes hz ignore-warnings import-mode io-threads io-threads-do-reads jemalloc-bg-thread key-load-delay
+	key-memory-histograms locale-collate log-format log-timestamp-format lookahead lua-replicate-commands lua-time-limit
+	masterauth masteruser max-new-connections-per-cycle max-new-tls-connections-per-cycle maxmemory-eviction-tenacity
+	maxmemory-samples min-replicas-max-lag min-slaves-max-lag mptcp no-appendfsync-on-rewrite oom-score-adj
+	oom-score-adj-values pidfile prefetch-batch-max-size proc-title-template propagation-error-behavior proto-max-bulk-len
+	rdbchecksum rdbcompression replica-announce-ip replica-announce-port replica-announced replica-full-sync-buffer-limit
 	replica-ignore-disk-write-errors replica-ignore-maxmemory replica-lazy-flush replica-priority sanitize-dump-payload
 	server-cpulist server_cpulist set-proc-title slave-announce-ip slave-announce-port slave-ignore-maxmemory
 	slave-lazy-flush slave-priority slowlog-entry-max-argc slowlog-entry-max-string-len stop-writes-on-bgsave-error
-	supervised syslog-facility syslog-ident tcp-backlog tcp-keepalive tls-client-cert-file tls-client-key-file
+	supervised syslog-facility syslog-ident tcp-backlog tcp-keepalive tls-auto-reload-interval tls-client-key-file
 	tls-client-key-file-pass tls-cluster tls-dh-params-file tls-prefer-server-ciphers tls-replication
-	tracking-table-max-keys`)
+	tracking-table-max-keys use-exit-on-panic watchdog-period`)
 
 // tuningPrefixes start whole families of such directives, and those of other modules.
 var tuningPrefixes = strings.Fields(`
-	active-defrag- aof- array- cluster- commandlog- crash- hash-max- json- latency- lazyfree- lfu- list- rdb- repl-
-	search- set-max- shutdown- stream- tls-session- ts- vset- zset-max-`)
+	active-defrag- aof- array- cluster- commandlog- crash- hash-max- json- latency- lazyfree- lfu- list- rdb- rdma-
+	repl- search- set-max- shutdown- slot-migration- stream- tls-session- ts- vset- zset-max-`)
 
 // inTuningFamily also takes in module.name, which is how a module's own directives are written.
 func inTuningFamily(name string) bool {

@@ -28,6 +28,7 @@ type Translation struct {
 	Values    map[string]Value // by the name of the setting
 	Users     string           // the user directives, as the text of an aclfile
 	Daemonize *Directive       // the one that asks for it, unless a later one takes it back
+	NodesFile string           // the last cluster-config-file, or Redis's default
 	NoEffect  []string         // the names of the directives that change nothing, each once
 	Warnings  []string
 }
@@ -45,7 +46,7 @@ type translator struct {
 // the last one of a name wins, but for save and user, which add up.
 func Translate(directives []Directive, settings Settings) (Translation, error) {
 	t := translator{
-		Translation: Translation{Values: map[string]Value{}},
+		Translation: Translation{Values: map[string]Value{}, NodesFile: "nodes.conf"},
 		settings:    settings, lacking: map[string]Directive{}, moduleValues: map[string]Value{}, userPlaces: map[string]string{},
 	}
 	for _, d := range directives {
@@ -87,6 +88,9 @@ func (t *translator) take(d Directive) error {
 		return t.loadModule(d)
 	case d.Name == "daemonize":
 		t.daemonize(d)
+	case d.Name == "cluster-config-file" && len(d.Args) == 1:
+		t.NodesFile = d.Args[0]
+		t.NoEffect = append(t.NoEffect, d.Name)
 	default:
 		t.NoEffect = append(t.NoEffect, d.Name)
 	}
@@ -231,8 +235,7 @@ func (t *translator) daemonize(d Directive) {
 func (t *translator) resolvePaths() {
 	dir := t.Values["dir"].Text
 	for name, v := range t.Values {
-		isTLSFile := strings.HasPrefix(name, "tls-") && strings.HasSuffix(name, "-file")
-		if isTLSFile || name == "aclfile" || name == "unixsocket" && !strings.HasPrefix(v.Text, "@") {
+		if strings.HasSuffix(name, "-file") || name == "aclfile" || name == "unixsocket" && !strings.HasPrefix(v.Text, "@") {
 			t.Values[name] = Value{within(dir, v.Text), v.From}
 		}
 	}
@@ -241,8 +244,9 @@ func (t *translator) resolvePaths() {
 func (t *translator) judgeCaveats() error {
 	for _, name := range slices.Sorted(maps.Keys(t.lacking)) {
 		d, c := t.lacking[name], caveats[name]
+		isIdle := c.needs != "" && !slices.ContainsFunc(strings.Fields(c.needs), t.isOn)
 		switch {
-		case c.harmless(strings.ToLower(strings.Join(d.Args, " "))) || c.needs != "" && !t.isOn(c.needs):
+		case isIdle || c.harmless(strings.ToLower(strings.Join(d.Args, " "))):
 			t.NoEffect = append(t.NoEffect, name)
 		case c.severity == unsafe:
 			return d.errorf("%s is not supported, and is not safe to ignore: %s", name, c.reason)
@@ -254,5 +258,5 @@ func (t *translator) judgeCaveats() error {
 }
 
 func (t *translator) isOn(setting string) bool {
-	return !slices.Contains([]string{"", "0", "no one"}, strings.ToLower(t.Values[setting].Text))
+	return !slices.Contains([]string{"", "0", "no", "no one"}, strings.ToLower(t.Values[setting].Text))
 }
