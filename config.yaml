@@ -129,6 +129,10 @@ group-name: winnow
 # clock to go on running, which a paused virtual machine's may not. With no, it asks a majority for each round of reads.
 group-lease: yes
 
+# With yes, this server or its group serves only the slots that it owns in a cluster, and redirects
+# clients for the rest. It serves no keys until `winnow cluster create` or `add` has given it some. [restart]
+cluster-enabled: no
+
 ### Watching
 
 # The least important messages to write: debug, verbose, notice (or info), warning, error or nothing.

@@ -13,7 +13,7 @@ import "winnow/internal/vfs"
 //     in an item, are not checked again. So no rule may depend on an item.
 //   - A queued command is checked by admit when it is queued, and by
 //     admitTransaction when EXEC arrives, since the answer may have changed.
-//   - A command that a script calls is checked by admit. It is the one case in which locks are held.
+//   - A command that a script calls is checked by admitAnywhere and admitScriptSlots. It is the one case in which locks are held.
 //
 // A rule about the server's or the session's state belongs in admitCommand. The user's
 // rights are checked by admitRights, and only for a session that lacks some. A command
@@ -22,6 +22,15 @@ import "winnow/internal/vfs"
 
 // admit returns why a command may not run now with these arguments, or nil.
 func (c *Runner) admit(cmd *command, args [][]byte) error {
+	err := c.admitAnywhere(cmd, args)
+	if err != nil || c.service == nil {
+		return err
+	}
+	return c.admitSlots(cmd, args)
+}
+
+// admitAnywhere applies all the rules but those about a cluster's slots.
+func (c *Runner) admitAnywhere(cmd *command, args [][]byte) error {
 	if err := c.admitCommand(cmd); err != nil {
 		return err
 	}
@@ -54,7 +63,7 @@ func (c *Runner) admitCommand(cmd *command) error {
 	case c.session.parser.Guest && !cmd.is(beforeAuth):
 		return errNoAuth
 	case host.Loading() && !cmd.is(duringLoad):
-		return errLoading
+		return c.engine.whyLoading()
 	case cmd.is(admin) && c.lacksGroupsUsers(cmd):
 		return errLoading
 	case c.session.multi != nil && (cmd.is(notInMulti) || cmd.is(changesUsers) && c.engine.group != nil):

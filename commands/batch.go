@@ -107,10 +107,13 @@ func (c *Runner) gatherItems(in []byte, size int, head []byte) int {
 }
 
 // executeSteps runs what gather has found, and returns its size in the input.
-// Outside EXEC it stops early if enough replies have gathered.
+// Outside EXEC it stops early if enough replies have gathered, or the slots have changed.
 func (c *Runner) executeSteps() (size int) {
 	if len(c.steps) == 1 {
-		c.executeAlone(c.steps[0])
+		if !c.executeAlone(c.steps[0]) {
+			c.endsRun = true
+			return 0
+		}
 		c.count(c.steps)
 		return c.steps[0].end
 	}
@@ -124,23 +127,30 @@ func (c *Runner) executeSteps() (size int) {
 	c.wrote = c.wrote || write // what a writing transaction has read is covered only by its position
 	done := 0
 	c.tx.EachKey(c.session.db, c.keys, write, c.prefetchItems, func(i int) {
-		if i == done && (c.inExec || len(c.out.Buf) < enoughReplies) {
+		if i == done && (c.inExec || len(c.out.Buf) < enoughReplies && !c.slotsChanged()) {
 			c.call(&c.steps[i])
 			done++
 		}
 	})
 	clear(c.keys)
+	if done == 0 {
+		c.endsRun = true
+		return 0
+	}
 	c.count(c.steps[:done])
 	return c.steps[done-1].end
 }
 
-// executeAlone runs a step of any command, with the locks that it needs.
-func (c *Runner) executeAlone(s step) {
-	locked := !c.inExec && c.lock(s.cmd, c.argsOf(&s))
-	c.call(&s)
-	if locked {
-		c.tx.Unlock()
+// executeAlone runs a step of any command, with the locks that it needs, and reports as call does.
+func (c *Runner) executeAlone(s step) (ran bool) {
+	if c.inExec || !c.lock(s.cmd, c.argsOf(&s)) {
+		return c.call(&s)
 	}
+	if !c.slotsChanged() {
+		ran = c.call(&s)
+	}
+	c.tx.Unlock()
+	return ran
 }
 
 // prefetchItems starts to load what step i will read of v, which is probably its key's value.

@@ -27,12 +27,13 @@ var fastCommands = strings.Fields(`
 	tdigest.byrank tdigest.byrevrank tdigest.cdf tdigest.create tdigest.info tdigest.max tdigest.min tdigest.quantile
 	tdigest.rank tdigest.reset tdigest.revrank sample.info sample.reserve pfadd strlen
 	dbsize exists expire expireat expiretime move persist pexpire pexpireat pexpiretime pttl renamenx swapdb touch ttl type unlink
-	auth echo hello ping quit readonly readwrite reset select discard multi unwatch watch lastsave publish role time`)
+	auth echo hello ping quit asking readonly readwrite reset select discard multi unwatch watch lastsave publish role time`)
 
 // extraCategories are those that nothing else about a command implies.
 var extraCategories = map[string][]string{
 	"flushall": {"dangerous"}, "flushdb": {"dangerous"}, "keys": {"dangerous"}, "swapdb": {"dangerous"}, "restore": {"dangerous"}, "info": {"dangerous"},
 	"lastsave": {"admin", "dangerous"}, "role": {"admin", "dangerous"}, "module|list": {"admin", "dangerous"},
+	"asking": {"connection"}, "readonly": {"connection"}, "readwrite": {"connection"},
 	"strlen": {"string"}, "wait": {"blocking", "connection"},
 	"subscribe": {"pubsub"}, "psubscribe": {"pubsub"}, "unsubscribe": {"pubsub"}, "punsubscribe": {"pubsub"},
 }
@@ -47,7 +48,7 @@ func (cmd *command) categories() []string {
 		named{"admin", cmd.is(admin)}, named{"dangerous", cmd.is(admin)},
 		named{"fast", fast}, named{"slow", !fast && cmd.group != "module"},
 		named{categoryOfPrefix[prefix], cmd.group == "module"},
-		named{categoryOfGroup[cmd.group], cmd.subcommands == nil && cmd.name != "cluster" && cmd.name != "strlen"},
+		named{categoryOfGroup[cmd.group], cmd.subcommands == nil && cmd.name != "strlen"},
 		named{"connection", strings.HasPrefix(cmd.name, "command")})
 	names = append(names, extraCategories[cmd.name]...)
 	return slices.DeleteFunc(slices.Clone(acl.Categories), func(name string) bool { return !slices.Contains(names, name) })

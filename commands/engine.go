@@ -18,6 +18,7 @@ import (
 	"winnow/internal/config"
 	"winnow/internal/dump"
 	"winnow/internal/replication"
+	"winnow/internal/slots"
 	"winnow/store"
 )
 
@@ -59,6 +60,7 @@ type Engine struct {
 	store   *store.Store
 	host    Host
 	group   replication.Group // the host again, or nil on a lone server
+	cluster slots.Cluster     // nil without cluster-enabled
 	catalog *catalog
 	started time.Time
 	sweeper *store.Sweeper
@@ -97,6 +99,14 @@ func NewEngine(s *store.Store, host Host) *Engine {
 	e.group, _ = host.(replication.Group)
 	if e.group != nil {
 		e.catalog.addFamily(sentinelFamily())
+	}
+	if h, ok := host.(clusterHost); ok {
+		e.cluster = h.Cluster()
+	}
+	if e.cluster != nil {
+		e.catalog.enableCluster()
+	} else {
+		e.catalog.addFamily(noClusterFamily())
 	}
 	e.tracker = tracking.New(e.trackerLimit)
 	e.dumps.Limit = e.dumpsLimit

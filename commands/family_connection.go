@@ -28,9 +28,6 @@ func connectionFamily() family {
 		{name: "reset", arity: 1, flags: beforeAuth | duringLoad | neverQueued, run: reset, summary: "Makes the connection like a new one."},
 		{name: "quit", arity: -1, flags: beforeAuth | duringLoad | neverQueued, run: quit, summary: "Closes the connection."},
 		clientCommand(),
-		{name: "cluster", arity: -2, flags: duringLoad, run: noCluster, syntax: "subcommand", summary: "Fails as a standalone Redis does."},
-		{name: "readonly", arity: 1, flags: duringLoad, run: noCluster, summary: "Fails as a standalone Redis does."},
-		{name: "readwrite", arity: 1, flags: duringLoad, run: noCluster, summary: "Fails as a standalone Redis does."},
 	}}
 }
 
@@ -78,10 +75,6 @@ func quit(c *Runner, _ [][]byte) error {
 	c.hangUp = true
 	c.out.OK()
 	return nil
-}
-
-func noCluster(*Runner, [][]byte) error {
-	return errors.New("This instance has cluster support disabled")
 }
 
 func auth(c *Runner, args [][]byte) error {
@@ -220,7 +213,7 @@ func writeHello(w *resp.Writer, s *Session) {
 	w.Int(protocol(s.v3))
 	w.String("id")
 	w.Uint(s.id)
-	for _, text := range []string{"mode", "standalone", "role", "master", "modules"} {
+	for _, text := range []string{"mode", s.engine.mode(), "role", s.engine.roleInHello(), "modules"} {
 		w.String(text)
 	}
 	writeModules(w)

@@ -287,7 +287,7 @@ func randomKey(c *Runner, _ [][]byte) error {
 }
 
 func dbSize(c *Runner, _ [][]byte) error {
-	c.out.Int(c.engine.store.Stats().Keys[c.session.db])
+	c.out.Int(c.engine.keyCounts().Keys[c.session.db])
 	return nil
 }
 

@@ -109,6 +109,11 @@ func (c *Runner) runScript(s *script.Script, args, keys, rest [][]byte) error {
 			return err
 		}
 		c.tx.Lock(locks, cmd.is(writes))
+		if c.slotsChanged() {
+			shared.endTurn()
+			c.tx.Unlock()
+			return errRunAgain
+		}
 	}
 	server := &shared.server
 	server.begin(c, args, s.ReadOnly || !cmd.is(writes))
@@ -148,6 +153,7 @@ type scriptServer struct {
 	freeRecords int // as in store.Tx.ChargeRecords
 	maxRecords  int
 	messages    []scriptMessage
+	slots       slotUse // with cluster-enabled, those that it has declared or used
 
 	// These are the bytes that the client pays for: the script's values, and the reply being written.
 	valueBytes, replyBytes int
@@ -172,9 +178,13 @@ func (s *scriptServer) begin(c *Runner, args [][]byte, readOnly bool) {
 	s.maxRecords = c.tx.RecordBytes() + maxScriptRecords
 	s.freeRecords = freeScriptRecords
 	if c.inExec {
+		s.slots = c.session.multi.slots
 		s.freeRecords = c.session.multi.freeRecords()
 		s.maxRecords = s.freeRecords + maxScriptRecords
 		return
+	}
+	if c.service != nil {
+		s.slots.add(c.cmd, args)
 	}
 	for _, arg := range args {
 		s.freeRecords += len(arg)
@@ -249,7 +259,7 @@ func (s *scriptServer) admit(args [][]byte) (*command, error) {
 	case cmd.is(writes) && s.readOnly:
 		err = errors.New("Write commands are not allowed from read-only scripts.")
 	default:
-		err = c.admit(cmd, args)
+		err = c.admitAnywhere(cmd, args)
 	}
 	if err != nil {
 		cmd.stats.CountRejection()
@@ -283,6 +293,9 @@ func (s *scriptServer) run(cmd *command, args [][]byte) {
 	start := c.engine.uptime()
 	c.failed = false
 	err := s.roomForRecords(cmd)
+	if err == nil && c.service != nil {
+		err = s.admitScriptSlots(cmd, args)
+	}
 	switch {
 	case err != nil:
 	case cmd.each != nil:

@@ -115,7 +115,10 @@ func (cmd *command) writeInfo(w *resp.Writer) {
 	for _, name := range categories {
 		w.Status("@" + name)
 	}
-	w.Set(0) // tips for clusters
+	w.Set(len(commandTips[cmd.name]))
+	for _, tip := range commandTips[cmd.name] {
+		w.String(tip)
+	}
 	cmd.writeKeySpecs(w)
 	w.Set(len(cmd.subcommands))
 	for i := range cmd.subcommands {

@@ -17,7 +17,7 @@ type infoSection struct {
 }
 
 var infoSections = []infoSection{
-	{title: "Server", fields: fixed("redis_version", redisVersion, "redis_mode", "standalone")},
+	{title: "Server", fields: (*Engine).serverFields},
 	{title: "Clients", fields: (*Engine).clientFields},
 	{title: "Memory", fields: fixed()},
 	{title: "Persistence", fields: fixed()},
@@ -27,7 +27,7 @@ var infoSections = []infoSection{
 	{title: "Modules", fields: fixed("module", "name=bf,ver="+strconv.Itoa(bloomVersion)+",api=1,filters=0,usedby=[],using=[],options=[]")},
 	{title: "Commandstats", fields: (*Engine).commandFields, extra: true},
 	{title: "Errorstats", fields: (*Engine).errorFields},
-	{title: "Cluster", fields: fixed("cluster_enabled", "0")},
+	{title: "Cluster", fields: (*Engine).clusterFields},
 	{title: "Keyspace", fields: (*Engine).keyspaceFields},
 }
 
@@ -64,6 +64,19 @@ func info(c *Runner, args [][]byte) error {
 	}
 	c.out.Text(text.String())
 	return nil
+}
+
+func (e *Engine) serverFields(field func(name, text string)) {
+	field("redis_version", redisVersion)
+	field("redis_mode", e.mode())
+}
+
+func (e *Engine) clusterFields(field func(name, text string)) {
+	enabled := "0"
+	if e.cluster != nil {
+		enabled = "1"
+	}
+	field("cluster_enabled", enabled)
 }
 
 func (e *Engine) clientFields(field func(name, text string)) {
@@ -115,7 +128,7 @@ func (e *Engine) errorFields(field func(name, text string)) {
 
 // keyspaceFields gives avg_ttl as 0, Redis's figure for "not sampled": tools need the field.
 func (e *Engine) keyspaceFields(field func(name, text string)) {
-	st := e.store.Stats()
+	st := e.keyCounts()
 	for db, keys := range st.Keys {
 		if keys > 0 {
 			field(fmt.Sprintf("db%d", db), fmt.Sprintf("keys=%d,expires=%d,avg_ttl=0,subexpiry=0", keys, st.Deadlines[db]))

@@ -1,6 +1,7 @@
 package commands
 
 import (
+	"errors"
 	"slices"
 	"strings"
 
@@ -31,7 +32,8 @@ type transaction struct {
 	count   int        // of commands in the queue
 	kinds   []*command // each that is in the queue, once
 	locks   store.Locks
-	scratch int // bytes that the most demanding command needs while it runs
+	slots   slotUse // with cluster-enabled
+	scratch int     // bytes that the most demanding command needs while it runs
 	writes  bool
 	refused bool // one of the commands was refused, so EXEC will be too
 }
@@ -108,6 +110,9 @@ func (c *Runner) addSteps(t *transaction, requests []byte) {
 		t.scratch = max(t.scratch, s.cmd.scratchFor(c.argsOf(s)))
 		t.writes = t.writes || s.cmd.is(writes)
 		c.cover(&t.locks, s.cmd, c.argsOf(s))
+		if c.service != nil {
+			t.slots.add(s.cmd, c.argsOf(s))
+		}
 	}
 }
 
@@ -136,7 +141,15 @@ func exec(c *Runner, _ [][]byte) error {
 	if t == nil {
 		return replyError("ERR EXEC without MULTI")
 	}
-	defer s.endTransaction()
+	err := c.runTransaction(t)
+	if !errors.Is(err, errRunAgain) {
+		s.endTransaction()
+	}
+	return err
+}
+
+func (c *Runner) runTransaction(t *transaction) error {
+	s := c.session
 	if t.refused {
 		return replyError("EXECABORT Transaction discarded because of previous errors.")
 	}
@@ -154,6 +167,10 @@ func exec(c *Runner, _ [][]byte) error {
 	}
 	s.watch.Cover(c.engine.store, &t.locks)
 	c.tx.Lock(t.locks, t.writes)
+	if c.slotsChanged() {
+		c.tx.Unlock()
+		return errRunAgain
+	}
 	if s.watch.Broken(c.tx) {
 		c.out.NullArray()
 	} else {
@@ -217,6 +234,9 @@ func watchKeys(c *Runner, args [][]byte) error {
 		c.tx.LockKey(key, false)
 		c.engine.watches.Add(&s.watch, s.db, key, c.get(key) != nil)
 		c.tx.Unlock()
+	}
+	if c.slotsChanged() {
+		s.watch.MarkChanged() // the keys may have left before they were watched
 	}
 	c.out.OK()
 	return nil

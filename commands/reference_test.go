@@ -23,7 +23,7 @@ Replies are those of Redis 8.8 with RedisBloom 8.8, on RESP2 and RESP3.
 func reference() string {
 	var page strings.Builder
 	page.WriteString(referenceIntro)
-	for _, f := range append(families(), sentinelFamily()) {
+	for _, f := range append(families(), sentinelFamily(), clusterFamily()) {
 		fmt.Fprintf(&page, "\n## %s\n\n| Command | What it does |\n|---|---|\n", f.title)
 		for _, top := range f.commands {
 			for _, cmd := range append([]command{top}, top.subcommands...) {
@@ -71,6 +71,7 @@ func leastArguments(args []syntax.Argument) (n int) {
 func TestEachCommandsFlagsKeysAndSyntaxAgree(t *testing.T) {
 	ofMember := newCatalog()
 	ofMember.addFamily(sentinelFamily())
+	ofMember.addFamily(clusterFamily())
 	for _, cmd := range ofMember.all {
 		if cmd.summary == "" || len(cmd.name) > maxNameLength {
 			t.Errorf("%s has no summary, or too long a name", cmd.name)

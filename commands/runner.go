@@ -1,6 +1,7 @@
 package commands
 
 import (
+	"errors"
 	"slices"
 	"time"
 
@@ -34,6 +35,8 @@ type Runner struct {
 	hasForwarded bool
 	endsRun      bool // the rest of the input is left for another run
 	scratchPaid  int  // bytes of scratch space that need no further charge
+
+	slotView // with cluster-enabled: see admit_slots.go
 
 	// These are for the end of the run, when no lock is held: see tellOthers.
 	hasShown     bool // a command to the monitors
@@ -150,6 +153,9 @@ func (c *Runner) begin(s *Session) {
 	if s.router != nil {
 		c.beginRoutedRun()
 	}
+	if c.engine.cluster != nil {
+		c.viewSlots()
+	}
 	c.scratchPaid = freeScratch
 	c.followUsers()
 	c.enterRun()
@@ -199,6 +205,10 @@ func (c *Runner) next(in []byte) (size int) {
 		}
 	}
 	if err != nil {
+		if errors.Is(err, errHeld) {
+			c.hold()
+			return 0
+		}
 		c.reject(args, err)
 		return size
 	}
@@ -230,7 +240,9 @@ func (c *Runner) reject(args [][]byte, err error) {
 	}
 	if c.cmd != nil && c.cmd.name == "exec" {
 		c.session.endTransaction()
-		err = errExecAbort(err, c.cmd)
+		if !isAboutSlots(err) {
+			err = errExecAbort(err, c.cmd)
+		}
 	} else if c.session.multi != nil {
 		c.session.multi.refused = true
 	}
@@ -285,8 +297,8 @@ func (c *Runner) cover(locks *store.Locks, cmd *command, args [][]byte) {
 	cmd.keys.each(args, func(key []byte) { c.engine.store.Cover(locks, key) })
 }
 
-// call runs a step whose locks are held.
-func (c *Runner) call(s *step) {
+// call runs a step whose locks are held. It reports false if the step has done nothing, and is left for another run.
+func (c *Runner) call(s *step) (ran bool) {
 	cmd := s.cmd
 	args := c.argsOf(s)
 	start := len(c.out.Buf)
@@ -313,6 +325,9 @@ func (c *Runner) call(s *step) {
 		err = cmd.run(c, args)
 	}
 	if err != nil {
+		if errors.Is(err, errRunAgain) {
+			return false
+		}
 		for range s.calls() {
 			c.fail(err)
 		}
@@ -323,6 +338,7 @@ func (c *Runner) call(s *step) {
 	if c.session.tracking != nil {
 		c.afterTrackedCall(cmd, args, start)
 	}
+	return true
 }
 
 // afterTrackedCall follows a step of a tracking client, whose replies begin at c.out.Buf[start].

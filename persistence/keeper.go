@@ -123,6 +123,14 @@ func (k *Keeper) Commit(position uint64) error {
 	return err
 }
 
+// Sync returns once the log holds all changes so far, synced, whatever appendfsync says.
+func (k *Keeper) Sync() error {
+	if !k.log.state().open {
+		return cmp.Or(k.log.failure(), errors.New("the log is off"))
+	}
+	return errors.Join(k.log.syncAll(), k.log.failure())
+}
+
 // commitBySnapshot is for a delete made after a full disk broke the log. The
 // delete may be just what lets a snapshot fit.
 func (k *Keeper) commitBySnapshot(position uint64) error {

@@ -41,6 +41,7 @@ type conn struct {
 	working  int           // bytes that the running commands hold
 	reading  int           // bytes of a stream's own read buffer
 	hungUp   bool          // further input is thrown away
+	slotHold hold
 
 	inBytes    atomic.Int64 // charged for those and for the session
 	lastActive atomic.Int64 // as traffic.clock
@@ -117,7 +118,7 @@ func (c *conn) run(w *worker, in []byte, fresh int) commands.Outcome {
 		}
 		in = in[o.Consumed:]
 		suspended := c.router != nil && c.router.suspends(o)
-		if suspended || !o.More || o.HangUp {
+		if suspended || c.slotHold.released != nil || !o.More || o.HangUp {
 			c.keep(in)
 			return o
 		}
@@ -127,13 +128,18 @@ func (c *conn) run(w *worker, in []byte, fresh int) commands.Outcome {
 	return commands.Outcome{}
 }
 
-// isSuspended reports whether the last run left work for resume: see router.
-func (c *conn) isSuspended() bool { return c.router != nil && c.router.suspended }
+// isSuspended reports whether the last run left work for resume: see router and hold.
+func (c *conn) isSuspended() bool {
+	return c.router != nil && c.router.suspended || c.slotHold.released != nil
+}
 
 // resume goes on with a suspended connection until it has no whole command left. It may wait long.
 func (c *conn) resume() {
 	for c.isSuspended() {
-		c.router.proceed()
+		if c.router != nil {
+			c.router.proceed()
+		}
+		c.awaitSlots()
 		w := c.server.workers.Get().(*worker)
 		c.answer(c.run(w, c.pending(), 0))
 		c.server.workers.Put(w)

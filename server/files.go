@@ -23,6 +23,9 @@ func fileLimit() int {
 func (s *Server) maxClients() int {
 	files := fileLimit()
 	forClients := files - ownFiles - filesPerListener*len(s.listeners) - s.loops.files()
+	if s.cluster != nil {
+		forClients -= clusterFileCount
+	}
 	if s.member != nil {
 		forClients = (forClients - memberFileCount) / 2 // a follower has a second connection for each client
 	}

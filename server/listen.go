@@ -158,7 +158,7 @@ func (s *Server) welcome(nc net.Conn, secure bool) {
 	if secure {
 		nc = tls.Server(newRecordConn(nc), s.certificates.Load().config)
 	}
-	if s.member != nil {
+	if s.member != nil || s.cluster != nil {
 		s.sortConnection(nc)
 	} else {
 		s.admitClient(nc, origin{})

@@ -11,6 +11,7 @@ import (
 	"winnow/internal/replication"
 	"winnow/internal/vfs"
 	"winnow/persistence"
+	"winnow/server/internal/cluster"
 	"winnow/server/internal/group"
 	"winnow/server/internal/peer"
 )
@@ -98,7 +99,7 @@ const (
 )
 
 // sortConnection waits for a new connection's first byte, which tells another
-// member from a client. Members are exempt from protected-mode and maxclients.
+// member, or another group, from a client. Those are exempt from protected-mode and maxclients.
 func (s *Server) sortConnection(nc net.Conn) {
 	// Until then it takes a client's place if there is one, so that descriptors stay bounded.
 	release := s.clients.unreserve
@@ -117,7 +118,9 @@ func (s *Server) sortConnection(nc net.Conn) {
 		switch {
 		case err != nil:
 			peer.Abort(nc)
-		case len(first) == 0 || first[0] != peer.Magic[0]:
+		case s.cluster != nil && len(first) > 0 && first[0] == cluster.Magic[0]:
+			s.cluster.Accept(nc, sorted)
+		case s.member == nil || len(first) == 0 || first[0] != peer.Magic[0]:
 			sorted()
 			s.admitSorted(nc, origin{firstBytes: first})
 		case s.member.Accept(nc, sorted):

@@ -26,6 +26,9 @@ func (s *Server) collect(ch chan<- prometheus.Metric) {
 	if s.member != nil {
 		groupMetrics(w, s.member.GroupStatus())
 	}
+	if s.cluster != nil {
+		clusterMetrics(w, s.cluster.Status())
+	}
 	if c := s.monitor.filters.Load(); c != nil {
 		c.metrics(w)
 	}

@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	errNoLeader = "-MASTERDOWN the group has no leader that this member can reach, so the command was not run\r\n"
+	noLeaderText = "the group has no leader that this member can reach, so the command was not run\r\n"
 	// errNotLeader goes only to another member, and is the last thing on its connection.
 	// It promises that neither the command that it answers nor any later one has run.
 	errNotLeader = "-NOTLEADER this member does not lead\r\n"
@@ -182,7 +182,7 @@ func (r *router) awaitRoute() {
 			r.refuse(errNotLeader)
 			return
 		case v == nil:
-			r.refuse(errNoLeader)
+			r.refuseForNoLeader()
 			return
 		case v.Reign == nil || v.Reign.Admits(r.heldWrite):
 			return
@@ -212,4 +212,13 @@ func (r *router) awaitLeader(past *group.View, deadline time.Time) *group.View {
 // refuse answers the next command with an error, and closes the connection, since later ones would wait as long.
 func (r *router) refuse(reply string) {
 	r.conn.answer(commands.Outcome{Replies: []byte(reply), HangUp: true})
+}
+
+// refuseForNoLeader uses the code after which the client's kind of library looks for another server.
+func (r *router) refuseForNoLeader() {
+	code := "-MASTERDOWN "
+	if r.conn.server.cluster != nil {
+		code = "-CLUSTERDOWN "
+	}
+	r.refuse(code + noLeaderText)
 }

@@ -23,6 +23,7 @@ import (
 	"winnow/internal/version"
 	"winnow/internal/vfs"
 	"winnow/persistence"
+	"winnow/server/internal/cluster"
 	"winnow/server/internal/group"
 	"winnow/store"
 )
@@ -64,6 +65,10 @@ type Server struct {
 	member     *group.Member
 	groupClock *group.Clock // nil on a lone server
 	events     sentinel.Hub
+
+	cluster *cluster.Node // nil without cluster-enabled
+	// lacksClusterMode says that this member has no such node, though its group is part of a cluster.
+	lacksClusterMode atomic.Bool
 
 	listeners    []listener
 	certificates atomic.Pointer[certificates] // nil unless tls-port is set
@@ -139,6 +144,9 @@ func (s *Server) serve() error {
 		return errors.Join(err, s.stop(false))
 	}
 	s.files.Start()
+	if s.cluster != nil {
+		s.cluster.Start(s.dir)
+	}
 	s.background.Go(s.sweep)
 	s.background.Go(s.collectFilterStats)
 	if s.certificates.Load() != nil {
@@ -177,6 +185,7 @@ func newServer(cfg *config.Config, log io.Writer, env environment) *Server {
 	}
 	s.store = store.New(commands.Types(), now)
 	s.store.SetMaxMemory(cfg.MaxMemory)
+	s.prepareCluster(cfg)
 	s.engine = commands.NewEngine(s.store, commandsHost)
 	s.workers.New = func() any { return &worker{runner: s.engine.NewRunner()} }
 	return s
@@ -221,6 +230,9 @@ func (s *Server) load() error {
 	if err := s.files.Load(); err != nil {
 		return err
 	}
+	if err := s.checkClusterData(); err != nil {
+		return err
+	}
 	s.loading.Store(false)
 	if used, limit := s.store.Stats().Used, s.config.Load().MaxMemory; limit > 0 && used > limit {
 		s.logger.Warn().Int64("used", used).Int64("maxmemory", limit).Msg("the data is larger than maxmemory: nothing can be created or grow")
@@ -249,6 +261,9 @@ func (s *Server) stop(save bool) error {
 		s.background.Wait()
 		s.gate.close()
 		s.loops.stop()
+		if s.cluster != nil {
+			s.cluster.Wait()
+		}
 		s.stopErr = s.files.Close(save)
 		s.sorting.Wait()
 		s.monitor.close() // only now, so that no health check cuts the last snapshot short

@@ -101,7 +101,7 @@ func (r *router) relay() {
 	for commands := r.batch.commands; len(commands) > 0; {
 		up := r.connect(past)
 		if up == nil {
-			r.refuse(errNoLeader)
+			r.refuseForNoLeader()
 			return
 		}
 		x := up.exchange(&r.batch, commands)

@@ -77,8 +77,8 @@ func TestImportGivesTheExportedKeysBitForBit(t *testing.T) {
 		tp := &tape{between: func() error { return nil }}
 		must(0, targetCut.Stream(tp))
 
-		if shown := fingerprints(target.Store); len(shown) > 0 || target.HiddenKeys() != source.CountKeys(movingSlot()) {
-			t.Fatalf("the target shows %d keys, and hides %d of %d", len(shown), target.HiddenKeys(), source.CountKeys(movingSlot()))
+		if shown := fingerprints(target.Store); len(shown) > 0 || target.ShownKeys(movingSlot()) > 0 || target.CountKeys(movingSlot()) != source.CountKeys(movingSlot()) {
+			t.Fatalf("the target shows %d keys, and hides %d of %d", len(shown), target.CountKeys(movingSlot()), source.CountKeys(movingSlot()))
 		}
 		target.ShowSlots(nil)
 		source.clock.Store(0) // so that no key has expired

@@ -60,13 +60,12 @@ func (s *Store) CountKeys(set *slots.Set) (keys int64) {
 	return keys
 }
 
-// HiddenKeys returns how many of the keys that Stats counts in database 0 are hidden. It takes no lock.
-func (s *Store) HiddenKeys() int64 {
-	shown := s.shown.Load()
-	if shown == nil {
-		return 0
+// ShownKeys is CountKeys without the hidden ones.
+func (s *Store) ShownKeys(set *slots.Set) int64 {
+	if shown := s.shown.Load(); shown != nil {
+		set = set.Without(set.Without(shown))
 	}
-	return s.CountKeys(slots.All.Set().Without(shown))
+	return s.CountKeys(set)
 }
 
 // nextOfSlots returns the first cursor, from this one on, whose shard has keys of the slots; or Cursors.

@@ -47,6 +47,7 @@ func newRootCommand() *cobra.Command {
 		newBenchCommand(),
 		newMigrateCommand(),
 		newGroupCommand(),
+		newClusterCommand(),
 		newPingCommand(),
 		newVersionCommand(),
 	)

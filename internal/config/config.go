@@ -88,7 +88,8 @@ type Config struct {
 	CFExpansion     uint32
 	CFMaxExpansions uint32 // the most layers that a counting filter may have
 
-	Group Group
+	Group          Group
+	ClusterEnabled bool
 
 	RedisLayout bool // every new value must be one that Redis can load
 

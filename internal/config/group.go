@@ -107,8 +107,12 @@ func (c *Config) checkGroup() error {
 	g := &c.Group
 	_, port, _ := net.SplitHostPort(g.Announce)
 	switch {
-	case !g.Enabled() && (g.Announce != "" || g.Secret != ""):
+	case !g.Enabled() && (g.Announce != "" && !c.ClusterEnabled || g.Secret != ""):
 		return errors.New("announce or group-secret is set but group-members is not, so this server would run alone")
+	case c.ClusterEnabled && !c.AppendOnly:
+		return errors.New("cluster-enabled needs appendonly yes: the log records which slots this server owns")
+	case c.TLSPort != 0 && port == strconv.Itoa(c.Port):
+		return errors.New("TLS is on, so the members use it: announce must name tls-port, not port")
 	case !g.Enabled():
 		return nil
 	case g.Announce == "":
@@ -117,8 +121,6 @@ func (c *Config) checkGroup() error {
 		return errors.New("group-members needs group-secret or group-secret-file, the same on every member")
 	case !c.AppendOnly:
 		return errors.New("a member of a group needs appendonly yes: the group is built on its log")
-	case c.TLSPort != 0 && port == strconv.Itoa(c.Port):
-		return errors.New("TLS is on, so the members use it: announce must name tls-port, not port")
 	}
 	return nil
 }

@@ -27,7 +27,6 @@ func (c *Config) readOnly() []Pair {
 		{"save", c.showSave()},
 		{"databases", "16"},
 		{"maxmemory-policy", "noeviction"},
-		{"cluster-enabled", "no"},
 		{"notify-keyspace-events", ""},
 		{"proto-max-bulk-len", showSize(64 << 20)},
 	}

@@ -100,6 +100,8 @@ var allSettings = []setting{
 	{"group-name", "winnow", fixed, "`name` that Sentinel clients ask for", groupNameField},
 	{"group-lease", "yes", live, "let the leader answer reads on a lease, without asking the others each time: `yes|no`",
 		boolean(func(c *Config) *bool { return &c.Group.Lease })},
+	{"cluster-enabled", "no", fixed, "serve a share of the keys, with Redis Cluster's protocol: `yes|no`",
+		boolean(func(c *Config) *bool { return &c.ClusterEnabled })},
 
 	{"loglevel", "notice", live, "`level` of messages: debug, verbose, notice, warning, error or nothing", levelField},
 	{"logformat", "text", fixed, "form of messages: `text|json`", formatField},

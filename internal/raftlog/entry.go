@@ -23,9 +23,13 @@ type Point struct {
 //
 //	1 | the leader's time 8 | whole transactions' records
 //	2 | the text of all the users
+//	3 | nothing: a member syncs its log before it acknowledges the entry
+//	4 | nothing: a member starts to sync its log
 const (
-	kindRecords = 1
-	kindUsers   = 2
+	kindRecords  = 1
+	kindUsers    = 2
+	kindSync     = 3
+	kindSyncSoon = 4
 	// RecordsHeaderSize is the room to leave before the records, for PutRecordsHeader.
 	RecordsHeaderSize = 9
 )
@@ -39,7 +43,19 @@ func PutRecordsHeader(data []byte, now int64) {
 // UsersEntry returns the data of an entry that replaces the users.
 func UsersEntry(text string) []byte { return append([]byte{kindUsers}, text...) }
 
-// HasData reports whether an entry is one that a serving leader made, for records or users.
+// SyncEntry returns the data of an entry that is committed only once a majority has synced it.
+func SyncEntry() []byte { return []byte{kindSync} }
+
+// SyncSoonEntry returns the data of an entry at which the members start to sync.
+func SyncSoonEntry() []byte { return []byte{kindSyncSoon} }
+
+// IsSync reports whether an entry has the data of SyncEntry.
+func IsSync(e *raftpb.Entry) bool { return HasData(e) && e.Data[0] == kindSync }
+
+// IsSyncSoon reports whether an entry has the data of SyncSoonEntry.
+func IsSyncSoon(e *raftpb.Entry) bool { return HasData(e) && e.Data[0] == kindSyncSoon }
+
+// HasData reports whether an entry is one that a serving leader made.
 func HasData(e *raftpb.Entry) bool { return e.GetType() == raftpb.EntryNormal && len(e.Data) > 0 }
 
 // HasUsers reports whether an entry replaces the users.
@@ -69,7 +85,7 @@ func (p Point) After(e *raftpb.Entry) (next Point, records []byte, err error) {
 	switch {
 	case e.GetType() == raftpb.EntryConfChange:
 		_, p.Roster, err = ReadChange(e)
-	case len(e.Data) == 0:
+	case len(e.Data) == 0 || IsSync(e) || IsSyncSoon(e):
 	case e.Data[0] == kindUsers:
 		p.Users = string(e.Data[1:])
 	case e.Data[0] != kindRecords:

@@ -43,6 +43,8 @@ type Service struct {
 	Held Set
 	// HeldSince is zero unless some are held.
 	HeldSince time.Time
+	// Replaced is closed when there is a later Service.
+	Replaced chan struct{}
 }
 
 // A Status is what one server knows of its cluster.
@@ -56,6 +58,8 @@ type Status struct {
 	Groups []Group
 	// Unserved counts the slots that have no owner, or that this group is said to own and has no keys of.
 	Unserved int
+	// Abandoned is the ID of a group that has been given up, if its slots have yet to be taken over.
+	Abandoned string
 
 	// These are known only to a leader.
 	Move                *Progress // nil unless the group is in a move

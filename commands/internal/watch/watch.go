@@ -150,6 +150,20 @@ func (r *Registry) Changed(db int, key string) {
 	}
 }
 
+// ChangedWhere marks the watches on the keys of database 0 that fit. The caller sees to it that no such key is watched afterwards.
+func (r *Registry) ChangedWhere(fits func(key string) bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for key, watches := range r.byKey[0] {
+		if !fits(key) {
+			continue
+		}
+		for w := range watches {
+			w.MarkChanged()
+		}
+	}
+}
+
 // Filled marks the watches on those keys of a database that exist, after it has been given
 // another's keys. tx holds every write lock.
 func (r *Registry) Filled(tx *store.Tx, db int) {

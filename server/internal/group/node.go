@@ -42,6 +42,8 @@ type node struct {
 	log   *raftlog.Log
 	links links
 
+	syncWanted periodic.Signal
+
 	turn       chan struct{} // holds a token while somebody has the turn
 	standing   atomic.Pointer[standing]
 	reignEnded atomic.Bool   // tells the applier
@@ -89,6 +91,7 @@ func (m *Member) newNode(identity raftlog.Identity, log *raftlog.Log, isNew bool
 		PreVote:                  true, CheckQuorum: true, DisableProposalForwarding: true, StepDownOnRemoval: true,
 	})
 	n.ctx, n.cancel = context.WithCancelCause(context.Background())
+	n.syncWanted = periodic.NewSignal()
 	n.turn <- struct{}{} // until start
 	return n, err
 }
@@ -98,7 +101,7 @@ func (n *node) start() {
 	n.running.Go(n.loop)
 	<-n.turn
 	n.running.Go(n.runApplier)
-	n.running.Go(func() { periodic.Run(n.ctx.Done(), time.Second, nil, n.syncLog) })
+	n.running.Go(n.keepSyncing)
 	n.running.Go(func() { n.planner.Run(n.ctx.Done(), n.save) })
 	go func() {
 		n.running.Wait()
@@ -106,12 +109,23 @@ func (n *node) start() {
 	}()
 }
 
-func (n *node) syncLog() {
-	if n.Settings().AppendFsync == config.FsyncNo {
-		return
-	}
-	if err := n.log.Sync(); err != nil {
-		n.cancel(err)
+// keepSyncing syncs the log each second unless appendfsync is "no", and whenever an entry asks for it.
+func (n *node) keepSyncing() {
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-n.ctx.Done():
+			return
+		case <-n.syncWanted:
+		case <-ticker.C:
+			if n.Settings().AppendFsync == config.FsyncNo {
+				continue
+			}
+		}
+		if err := n.log.Sync(); err != nil {
+			n.cancel(err)
+		}
 	}
 }
 

@@ -118,8 +118,11 @@ func (n *node) storeReady(rd raft.Ready) error {
 	if err := n.log.Write(rd.Entries); err != nil {
 		return err
 	}
-	if voted || always {
+	if voted || always || slices.ContainsFunc(rd.Entries, raftlog.IsSync) {
 		return n.log.Sync()
+	}
+	if slices.ContainsFunc(rd.Entries, raftlog.IsSyncSoon) {
+		n.syncWanted.Raise()
 	}
 	return nil
 }

@@ -2,7 +2,6 @@ package group
 
 import (
 	"errors"
-	"time"
 
 	"winnow/internal/raftlog"
 	"winnow/internal/replication"
@@ -16,42 +15,17 @@ func (m *Member) Users() *replication.Users { return m.ledger.users.Load() }
 
 // ShareUsers implements replication.Group.
 func (m *Member) ShareUsers(text string) error {
-	_, reign, err := m.leading()
-	switch {
-	case err != nil:
+	if _, _, err := m.leading(); err != nil {
 		return err
-	case len(text) > maxUsersBytes:
+	}
+	if len(text) > maxUsersBytes {
 		return errors.New("the users' rules may take at most 4 MiB together")
 	}
-	for !reign.Enter(false) {
-		if reign.ended.Load() {
-			return replication.ErrNotLeader
-		}
-		time.Sleep(time.Millisecond) // a handover is under way
-	}
-	position, appended := m.ledger.appendUsers(reign, text)
-	committed := reign.Leave(position).Await()
-	switch {
-	case !appended:
+	tenure := m.Lead()
+	if tenure == nil {
 		return replication.ErrNotLeader
-	case !committed:
-		return replication.ErrOutcomeUnknown
 	}
-	return nil
-}
-
-// appendUsers adds an entry of its own, unless the reign has ended.
-func (l *ledger) appendUsers(reign *Reign, text string) (position uint64, ok bool) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.reign != reign {
-		return 0, false
-	}
-	l.seal()
-	data := raftlog.UsersEntry(text)
-	position = l.appended.Add(uint64(len(data)))
-	l.sealed = append(l.sealed, batch{data, position})
-	return position, true
+	return tenure.commitEntry(raftlog.UsersEntry(text))
 }
 
 // assumeUsers is for a process whose files hold a group's data that it will not load

@@ -131,7 +131,7 @@ func (h *handshake) proof(part string, text []byte) []byte {
 	return mac.Sum(nil)
 }
 
-func send[T Hello | Reply](h *handshake, part string, message T) error {
+func send[T any](h *handshake, part string, message T) error {
 	text, err := json.Marshal(message)
 	if err != nil {
 		return err
@@ -140,14 +140,14 @@ func send[T Hello | Reply](h *handshake, part string, message T) error {
 	return err
 }
 
-func receive[T Hello | Reply](h *handshake, part string) (message T, _ error) {
+func receive[T any](h *handshake, part string) (message T, _ error) {
 	var length [4]byte
 	if _, err := io.ReadFull(h.conn, length[:]); err != nil {
 		return message, err
 	}
 	size := binary.LittleEndian.Uint32(length[:])
 	if size > maxTextSize {
-		return message, errNotMember
+		return message, ErrStranger
 	}
 	body := make([]byte, size+sha256.Size)
 	if _, err := io.ReadFull(h.conn, body); err != nil {
@@ -159,31 +159,37 @@ func receive[T Hello | Reply](h *handshake, part string) (message T, _ error) {
 	return message, json.Unmarshal(body[:size], &message)
 }
 
-var errNotMember = errors.New("it does not speak as a member of a group does: has it the setting group-members?")
+// ErrStranger says that the other side does not speak this protocol.
+var ErrStranger = errors.New("it does not speak as a member of a group does: has it the setting group-members?")
 
-// Open runs the dialer's side of the handshake.
+// Open runs the dialer's side of the handshake between members.
 func Open(conn net.Conn, secret string, hello Hello) (Reply, error) {
+	return Greet[Hello, Reply](conn, Magic, secret, hello)
+}
+
+// Greet is Open for any protocol that begins with this handshake, and has a magic and messages of its own.
+func Greet[H, R any](conn net.Conn, magic, secret string, hello H) (reply R, _ error) {
 	_ = conn.SetDeadline(time.Now().Add(handshakeTimeout))
 	defer conn.SetDeadline(time.Time{}) //nolint:errcheck // a connection that has failed says so at its next use
 	nonce := newNonce()
-	if _, err := conn.Write(append([]byte(Magic), nonce...)); err != nil {
-		return Reply{}, err
+	if _, err := conn.Write(append([]byte(magic), nonce...)); err != nil {
+		return reply, err
 	}
 	theirs := make([]byte, nonceSize)
 	if _, err := io.ReadFull(conn, theirs); err != nil {
-		return Reply{}, err
+		return reply, err
 	}
 	if isErrorReply(theirs) {
-		return Reply{}, errNotMember
+		return reply, ErrStranger
 	}
 	h, err := newHandshake(conn, secret, nonce, theirs)
 	if err == nil {
 		err = send(h, dialerPart, hello)
 	}
 	if err != nil {
-		return Reply{}, err
+		return reply, err
 	}
-	return receive[Reply](h, acceptorPart)
+	return receive[R](h, acceptorPart)
 }
 
 // isErrorReply recognizes a Redis server's answer to Magic, which no nonce is likely to resemble.
@@ -194,31 +200,36 @@ func isErrorReply(b []byte) bool {
 // Accept runs the acceptor's side of the handshake, on a connection whose first
 // byte has been read. answer is called only for a dialer that has the secret.
 func Accept(conn net.Conn, secret string, answer func(Hello) Reply) (Hello, Reply, error) {
+	return Welcome(conn, Magic, secret, answer)
+}
+
+// Welcome is to Accept as Greet is to Open.
+func Welcome[H, R any](conn net.Conn, magic, secret string, answer func(H) R) (hello H, reply R, _ error) {
 	_ = conn.SetDeadline(time.Now().Add(handshakeTimeout))
-	defer conn.SetDeadline(time.Time{}) //nolint:errcheck // as in Open
-	opening := make([]byte, len(Magic)-1+nonceSize)
+	defer conn.SetDeadline(time.Time{}) //nolint:errcheck // as in Greet
+	opening := make([]byte, len(magic)-1+nonceSize)
 	if _, err := io.ReadFull(conn, opening); err != nil {
-		return Hello{}, Reply{}, err
+		return hello, reply, err
 	}
-	if string(opening[:len(Magic)-1]) != Magic[1:] {
-		return Hello{}, Reply{}, errNotMember
+	if string(opening[:len(magic)-1]) != magic[1:] {
+		return hello, reply, ErrStranger
 	}
 	nonce := newNonce()
 	if _, err := conn.Write(nonce); err != nil {
-		return Hello{}, Reply{}, err
+		return hello, reply, err
 	}
-	h, err := newHandshake(conn, secret, opening[len(Magic)-1:], nonce)
+	h, err := newHandshake(conn, secret, opening[len(magic)-1:], nonce)
 	if err != nil {
-		return Hello{}, Reply{}, err
+		return hello, reply, err
 	}
-	hello, err := receive[Hello](h, dialerPart)
+	hello, err = receive[H](h, dialerPart)
 	if errors.Is(err, ErrSecret) {
 		// An empty text with a proof of zeros lets the dialer name the cause, and tells nothing of the secret.
 		_, _ = conn.Write(make([]byte, 4+sha256.Size))
 	}
 	if err != nil {
-		return Hello{}, Reply{}, fmt.Errorf("handshake: %w", err)
+		return hello, reply, fmt.Errorf("handshake: %w", err)
 	}
-	reply := answer(hello)
+	reply = answer(hello)
 	return hello, reply, send(h, acceptorPart, reply)
 }

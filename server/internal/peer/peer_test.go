@@ -87,7 +87,7 @@ func TestServerThatIsNoMemberIsNamedAsTheCause(t *testing.T) {
 		_, _ = io.WriteString(server, "-NOAUTH Authentication required.\r\n")
 	}()
 	defer conn.Close()
-	if _, err := Open(conn, "right", Hello{}); !errors.Is(err, errNotMember) {
+	if _, err := Open(conn, "right", Hello{}); !errors.Is(err, ErrStranger) {
 		t.Fatal(err)
 	}
 }

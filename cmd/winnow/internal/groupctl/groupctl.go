@@ -102,7 +102,7 @@ func (g Group) change(ctx context.Context, args ...any) (leader, error) {
 		if err != nil {
 			return l, err
 		}
-		_, err = call(ctx, l.server, append([]any{"GROUP"}, args...)...)
+		_, err = l.server.Call(ctx, append([]any{"GROUP"}, args...)...)
 		if err == nil || try == tries || !strings.Contains(err.Error(), replication.ErrNotLeader.Error()) {
 			return l, err
 		}

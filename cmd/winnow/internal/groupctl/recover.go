@@ -25,7 +25,7 @@ func (g Group) Recover(ctx context.Context, confirm func() error) error {
 	if err := confirm(); err != nil {
 		return err
 	}
-	if _, err := call(ctx, g.Member, "GROUP", "RECOVER"); err != nil {
+	if _, err := g.Member.Call(ctx, "GROUP", "RECOVER"); err != nil {
 		return err
 	}
 	if _, err := g.findLeader(ctx); err != nil {
