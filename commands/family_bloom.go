@@ -70,11 +70,15 @@ func (o *bloomOptions) parseShared(name, arg []byte) (known bool, _ error) {
 	if !is(name, "WINDOW") {
 		return o.filterOptions.parseShared(name, arg)
 	}
+	return true, parseWindow(&o.windowMs, arg)
+}
+
+func parseWindow(windowMs *option[int64], arg []byte) error {
 	seconds, ok := resp.ParseInt(arg)
 	if !ok || seconds <= 0 || seconds > bloom.MaxWindowMs/1000 {
-		return true, fmt.Errorf("WINDOW must be a whole number of seconds from 1 to %d", bloom.MaxWindowMs/1000)
+		return fmt.Errorf("WINDOW must be a whole number of seconds from 1 to %d", bloom.MaxWindowMs/1000)
 	}
-	return true, o.windowMs.set("WINDOW", 1000*seconds)
+	return windowMs.set("WINDOW", 1000*seconds)
 }
 
 func (o *bloomOptions) check() error {

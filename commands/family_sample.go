@@ -50,13 +50,7 @@ func sampleReserve(c *Runner, args [][]byte) error {
 	}
 	var options filterOptions
 	err = eachOption(args[3:], func(name, arg []byte) error {
-		switch {
-		case is(name, "EX"):
-			return options.parseLifetime(arg, 1000)
-		case is(name, "PX"):
-			return options.parseLifetime(arg, 1)
-		}
-		return errSyntax
+		return parseSketchLifetime(&options, name, arg)
 	})
 	if err != nil {
 		return err
@@ -69,19 +63,6 @@ func sampleReserve(c *Runner, args [][]byte) error {
 		c.out.OK()
 	}
 	return err
-}
-
-// eachOption gives parse each keyword of args with the argument after it.
-func eachOption(args [][]byte, parse func(name, arg []byte) error) error {
-	for ; len(args) > 1; args = args[2:] {
-		if err := parse(args[0], args[1]); err != nil {
-			return err
-		}
-	}
-	if len(args) > 0 {
-		return errSyntax
-	}
-	return nil
 }
 
 func sampleAdd(c *Runner, args [][]byte) error {

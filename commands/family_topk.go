@@ -1,6 +1,7 @@
 package commands
 
 import (
+	"errors"
 	"fmt"
 
 	"winnow/internal/resp"
@@ -11,9 +12,9 @@ import (
 )
 
 func topkFamily() family {
-	return family{title: "Top-k lists", group: "module", types: []*value.Type{topk.Type, topk.RedisType}, commands: []command{
-		{name: "topk.reserve", arity: -3, flags: writes | grows, keys: oneKey, run: topkReserve, syntax: "key k [width depth decay]",
-			summary: "Creates a list of the k most frequent items. Given k alone, sizes its sketch from k."},
+	return family{title: "Top-k lists", group: "module", types: []*value.Type{topk.Type, topk.RedisType, topk.WindowType}, commands: []command{
+		{name: "topk.reserve", arity: -3, flags: writes | grows, keys: oneKey, run: topkReserve, syntax: "key k [width depth decay]" + sketchSyntax,
+			summary: "Creates a list of the k most frequent items. Given k alone, sizes its sketch from k. With WINDOW it counts only what came lately."},
 		{name: "topk.add", arity: -3, flags: writes | grows | quick, keys: oneKey, run: topkAdd, syntax: "key item [item ...]",
 			summary: "Counts items, and answers for each the item that it pushed off the list, if any."},
 		{name: "topk.incrby", arity: -4, flags: writes | grows | quick, keys: oneKey, run: topkIncrBy, syntax: "key item increment [item increment ...]",
@@ -24,8 +25,8 @@ func topkFamily() family {
 			summary: "Estimates the counts of items. An estimate errs low, and most for rare items."},
 		{name: "topk.list", arity: -2, flags: reads, keys: oneKey, run: topkList, syntax: "key [WITHCOUNT]",
 			summary: "Lists the most frequent items, the most frequent first."},
-		{name: "topk.info", arity: 2, flags: reads, keys: oneKey, run: topkInfo, syntax: "key",
-			summary: "Tells a list's k, and its sketch's width, depth and decay."},
+		{name: "topk.info", arity: -2, flags: reads, keys: oneKey, run: topkInfo, syntax: "key [WINDOW]",
+			summary: "Tells a list's k, and its sketch's width, depth and decay. With WINDOW, tells its window in seconds, or 0."},
 	}}
 }
 
@@ -40,13 +41,28 @@ type topkSketch interface {
 	Shape() topk.Shape
 	Room(items [][]byte, pool *slab.Pool) error
 	Add(item []byte, increment uint32, e *value.Edit) (expelled []byte)
+}
+
+// A topkView answers about a sketch as it is now.
+type topkView interface {
 	Listed(item []byte) bool
 	Count(item []byte) uint32
 	List() []topk.Entry
 }
 
+// viewTopK returns the view of s. Only a sketch with a window is not its own.
+func viewTopK(c *Runner, s topkSketch) topkView {
+	if w, ok := s.(*topk.Window); ok {
+		return w.At(c.tx.KeyClock().Now())
+	}
+	return s.(topkView)
+}
+
 // newTopK returns an empty sketch. No two lists unite, so Redis's hash is needed only to go back to Redis.
-func newTopK(c *Runner, shape topk.Shape) (topkSketch, error) {
+func newTopK(c *Runner, shape topk.Shape, windowMs int64) (topkSketch, error) {
+	if windowMs > 0 {
+		return topk.NewWindow(shape, windowMs, c.tx.Pool())
+	}
 	if c.redisLayout() {
 		return topk.NewRedis(shape, c.tx.Pool())
 	}
@@ -54,6 +70,7 @@ func newTopK(c *Runner, shape topk.Shape) (topkSketch, error) {
 }
 
 func topkReserve(c *Runner, args [][]byte) error {
+	args, options := cutSketchOptions(args, 3)
 	switch {
 	case len(args) != 3 && len(args) != 6:
 		return errArity
@@ -67,9 +84,16 @@ func topkReserve(c *Runner, args [][]byte) error {
 	if len(args) == 3 && c.redisLayout() {
 		shape = topk.RedisShapeFor(shape.K)
 	}
-	s, err := newTopK(c, shape)
+	o, err := parseSketchOptions(c, options)
+	if err != nil {
+		return err
+	}
+	s, err := newTopK(c, shape, o.windowMs.value)
+	if errors.Is(err, topk.ErrWindowK) {
+		return replyError(fmt.Sprint("TopK: invalid k: with a window, the most is ", topk.MaxWindowK))
+	}
 	if err == nil {
-		_, err = c.put(args[1], s, 0)
+		_, err = c.put(args[1], s, o.lifetime.deadline(c, 0))
 	}
 	if err == nil {
 		c.out.OK()
@@ -108,11 +132,14 @@ func parseTopKSize(arg []byte, name string, limit int64) (uint64, error) {
 	}
 }
 
-// topkWithRoom returns the sketch that args name, if their items would fit in memory.
+// topkWithRoom returns the sketch that args name, ready for an add, if their items would fit in memory.
 func topkWithRoom(c *Runner, args [][]byte) (*store.Entry, topkSketch, error) {
 	e, s, err := lookup[topkSketch](c, args[1], errTopKAbsent)
 	if err == nil {
 		err = s.Room(args[2:], c.tx.Pool())
+	}
+	if w, ok := s.(*topk.Window); ok && err == nil {
+		c.tx.Update(e, func(edit *value.Edit) { err = w.Advance(c.tx.KeyClock().Now(), edit) })
 	}
 	return e, s, err
 }
@@ -177,20 +204,21 @@ func goodTopKPairs(pairs [][]byte) [][]byte {
 }
 
 func topkQuery(c *Runner, args [][]byte) error {
-	return topkAnswer(c, args, func(s topkSketch, item []byte) { c.out.Bools(s.Listed(item)) })
+	return topkAnswer(c, args, func(v topkView, item []byte) { c.out.Bools(v.Listed(item)) })
 }
 
 func topkCount(c *Runner, args [][]byte) error {
-	return topkAnswer(c, args, func(s topkSketch, item []byte) { c.out.Int(int64(s.Count(item))) })
+	return topkAnswer(c, args, func(v topkView, item []byte) { c.out.Int(int64(v.Count(item))) })
 }
 
 // topkAnswer writes an array, in which answer writes the reply for each item.
-func topkAnswer(c *Runner, args [][]byte, answer func(s topkSketch, item []byte)) error {
+func topkAnswer(c *Runner, args [][]byte, answer func(v topkView, item []byte)) error {
 	_, s, err := lookup[topkSketch](c, args[1], errTopKAbsent)
 	if err == nil {
+		view := viewTopK(c, s)
 		c.out.Array(len(args) - 2)
 		for _, item := range args[2:] {
-			answer(s, item)
+			answer(view, item)
 		}
 	}
 	return err
@@ -214,7 +242,7 @@ func topkList(c *Runner, args [][]byte) error {
 	if !c.affordScratch(topkEntryBytes * int(s.Shape().K)) {
 		return nil
 	}
-	list := s.List()
+	list := viewTopK(c, s).List()
 	c.out.Array(len(list) * (len(args) - 1))
 	for _, entry := range list {
 		c.out.Bulk(entry.Item)
@@ -226,9 +254,17 @@ func topkList(c *Runner, args [][]byte) error {
 }
 
 func topkInfo(c *Runner, args [][]byte) error {
+	onlyWindow, err := asksForWindow(args)
+	if err != nil {
+		return err
+	}
 	_, s, err := lookup[topkSketch](c, args[1], errTopKAbsent)
 	if err != nil {
 		return err
+	}
+	if onlyWindow {
+		c.out.Int(windowSeconds(s))
+		return nil
 	}
 	shape := s.Shape()
 	c.out.Map(4)

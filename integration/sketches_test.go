@@ -94,11 +94,16 @@ type sketchKind struct {
 	large          string // makes the key need more than the memory limit leaves
 }
 
+// The windows are so long that twins, which are fed at different times, fill the same slice.
 var sketchKinds = []sketchKind{
 	{"cms", "CMSk-TYPE", "CMS.INITBYDIM KEY 50 3", "CMS.MERGE KEY 2 KEY other WEIGHTS 2 1", "CMS.INCRBY KEY", " # #",
 		[]string{"CMS.QUERY KEY 0 1 2 30 400", "CMS.INFO KEY"}, "CMS.INITBYPROB large 0.001 0.01"},
 	{"topk", "TopK-TYPE", "TOPK.RESERVE KEY 20 16 2 0.9", "TOPK.INCRBY KEY other 50", "TOPK.ADD KEY", " #",
 		[]string{"TOPK.LIST KEY WITHCOUNT", "TOPK.COUNT KEY 0 9 30 400"}, "TOPK.ADD KEY " + strings.Repeat("x", 9000)},
+	{"window cms", "CMSk-TYPE", "CMS.INITBYDIM KEY 50 3 WINDOW 3153600000", "CMS.MERGE KEY 2 KEY other WEIGHTS 2 1", "CMS.INCRBY KEY", " # #",
+		[]string{"CMS.QUERY KEY 0 1 2 30 400", "CMS.INFO KEY", "CMS.INFO KEY WINDOW"}, "CMS.INITBYPROB large 0.1 0.5 WINDOW 60"},
+	{"window topk", "TopK-TYPE", "TOPK.RESERVE KEY 20 16 2 0.9 WINDOW 3153600000", "TOPK.INCRBY KEY other 50", "TOPK.ADD KEY", " #",
+		[]string{"TOPK.LIST KEY WITHCOUNT", "TOPK.COUNT KEY 0 9 30 400", "TOPK.INFO KEY WINDOW"}, "TOPK.ADD KEY " + strings.Repeat("x", 9000)},
 	{"sparse hll", "string", "PFADD KEY", "PFMERGE KEY other", "PFADD KEY", " #",
 		[]string{"PFCOUNT KEY", "STRLEN KEY"}, "PFADD KEY" + strings.Repeat(" #:#:#", 5000)},
 	{"dense hll", "string", "PFADD KEY" + strings.Repeat(" #:#:#", 5000), "PFMERGE KEY other", "PFADD KEY", " #:#",

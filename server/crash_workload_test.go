@@ -22,7 +22,7 @@ var (
 	setUpRequests = []string{
 		"BF.RESERVE %b 0.01 8", "BF.RESERVE %B 0.001 3000", "BF.RESERVE %w 0.01 1500 WINDOW 4", "CF.RESERVE %c 8", "CF.RESERVE %C 2500",
 		"CF.RESERVE %k 500 KIND BLOOM", "CMS.INITBYDIM %m 150 2", "TOPK.RESERVE %t 3 8 2 0.9", "TDIGEST.CREATE %d COMPRESSION 10",
-		"SAMPLE.RESERVE %u 20",
+		"SAMPLE.RESERVE %u 20", "CMS.INITBYDIM %M 40 2 WINDOW 2", "TOPK.RESERVE %T 3 8 2 0.9 WINDOW 2",
 	}
 	addRequests = []string{
 		"BF.INSERT %b CAPACITY 8 ITEMS %I", "BF.INSERT %B CAPACITY 3000 ERROR 0.001 ITEMS %I", "BF.ADD %b %i",
@@ -31,11 +31,11 @@ var (
 		"CF.INSERT %k CAPACITY 500 KIND BLOOM ITEMS %I same", "CF.DEL %c same", "CF.DEL %C same", "CF.DEL %k same", "CF.DEL %c %i",
 		"CMS.INCRBY %m %i %n %i 1", "TOPK.ADD %t %I", "TOPK.INCRBY %t %i %n", "PFADD %h %I", "PFADD %h" + strings.Repeat(" %I", 150),
 		"TDIGEST.ADD %d %I", "BF.MADD %r %I", "CF.INSERT %s ITEMS %I same", "CF.DEL %s same",
-		"SAMPLE.ADD %u %I", "SAMPLE.ADD %u" + strings.Repeat(" %I", 50),
+		"SAMPLE.ADD %u %I", "SAMPLE.ADD %u" + strings.Repeat(" %I", 50), "CMS.INCRBY %M %i %n %i 1", "TOPK.ADD %T %I",
 	}
 	keyRequests = []string{
 		"BF.MERGE %b %b %b", "BF.MERGE %B %B", "CMS.MERGE %m 2 %m %m WEIGHTS 1 2", "PFMERGE %h %h", "TDIGEST.MERGE %d 1 %d",
-		"SAMPLE.MERGE %u %u", "TDIGEST.RESET %d", "CF.COMPACT %c", "BF.CLEAR %B", "BF.CLEAR %w", "CF.CLEAR %C", "DEL %x",
+		"CMS.MERGE %M 2 %M %M WEIGHTS 1 2", "SAMPLE.MERGE %u %u", "TDIGEST.RESET %d", "CF.COMPACT %c", "BF.CLEAR %B", "BF.CLEAR %w", "CF.CLEAR %C", "DEL %x",
 		"RENAME %x %x", "RENAME %x %x", "COPY %x %x REPLACE", "COPY %x %x REPLACE", "COPY %x %x DB 1 REPLACE",
 		"PEXPIRE %x %n0", "PEXPIRE %x %n0", "PEXPIRE %x %n000", "PERSIST %x", "BF.INSERT %b PX %n0 CAPACITY 8 ITEMS %i",
 	}
@@ -58,7 +58,7 @@ var (
 	}
 )
 
-const keyLetters = "bBwcCkmthdrsu"
+const keyLetters = "bBwcCkmMtThdrsu"
 
 func (w *workload) pick(list []string) string { return list[w.rng.IntN(len(list))] }
 

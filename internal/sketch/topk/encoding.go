@@ -23,8 +23,11 @@ func (s *Sketch) AppendTables(dst []*slab.Slab) []*slab.Slab { return append(dst
 
 // AppendHeader implements value.Value.
 func (s *Sketch) AppendHeader(dst []byte) []byte {
-	dst = s.appendSettings(dst)
-	for _, p := range s.list.heap {
+	return s.list.appendTo(s.appendSettings(dst))
+}
+
+func (l *list) appendTo(dst []byte) []byte {
+	for _, p := range l.heap {
 		dst = wire.AppendUint(dst, uint64(p.count))
 		if p.count > 0 {
 			dst = wire.AppendBytes(dst, p.item)

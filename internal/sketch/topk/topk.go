@@ -166,8 +166,9 @@ func addCounts(a, b uint32) uint32 { return a + min(b, maxCount-a) }
 func (s *Sketch) Listed(item []byte) bool { return s.list.byHash[value.Hash(item, 0)] != nil }
 
 // Count estimates how often item came.
-func (s *Sketch) Count(item []byte) (count uint32) {
-	hash := value.Hash(item, 0)
+func (s *Sketch) Count(item []byte) uint32 { return s.count(value.Hash(item, 0)) }
+
+func (s *Sketch) count(hash uint64) (count uint32) {
 	if e := s.list.byHash[hash]; e != nil {
 		return e.count
 	}
