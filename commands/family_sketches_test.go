@@ -115,14 +115,22 @@ func TestAMergeOfWindowsLeavesItsSourcesAlone(t *testing.T) {
 }
 
 func TestRedisLayoutRefusesSamplesAndWindowSketches(t *testing.T) {
+	b := newBench(t, nil)
+	b.pipeline("CMS.INITBYDIM c 50 2 WINDOW 8; TOPK.RESERVE t 3 WINDOW 8; SAMPLE.ADD s x")
 	var commands [][]string
+	for _, key := range []string{"c", "t", "s"} {
+		_, payload, _ := strings.Cut(strings.TrimSuffix(b.do("DUMP", key), "\r\n"), "\r\n")
+		commands = append(commands, []string{"RESTORE", "new", "0", payload})
+		step := strings.SplitN(strings.TrimSuffix(b.do("SCANDUMP", key, "0"), "\r\n"), "\r\n", 4)
+		commands = append(commands, []string{"LOADCHUNK", "new", step[1][1:], step[3]})
+	}
 	for _, line := range []string{
 		"CMS.INITBYDIM new 50 2 WINDOW 8", "CMS.INITBYPROB new 0.1 0.1 WINDOW 8", "TOPK.RESERVE new 3 WINDOW 8",
 		"CMS.INITBYDIM new 50 2 EX 8", "TOPK.RESERVE new 3 PX 8", "SAMPLE.RESERVE new 9", "SAMPLE.ADD new x", "SAMPLE.MERGE new absent",
 	} {
 		commands = append(commands, strings.Fields(line))
 	}
-	b := newBench(t, map[string]string{"layout": "redis"})
+	b = newBench(t, map[string]string{"layout": "redis"})
 	used := b.store.Stats().Used
 	for _, command := range commands {
 		if got := b.do(command...); !strings.HasPrefix(got, "-ERR layout is redis, and Redis has no form for ") {
