@@ -48,6 +48,9 @@ func Group(ctx context.Context, server remote.Server, path string, notes io.Writ
 	if err == nil {
 		totals.Keys, err = datafile.VerifySnapshot(dir, temporary)
 	}
+	if damage := datafile.AsDamage(err); damage != nil {
+		damage.Path = "the snapshot that came from " + server.String() // The file is about to go.
+	}
 	if err == nil {
 		err = datafile.Publish(dir, datafile.SnapshotName)
 	}

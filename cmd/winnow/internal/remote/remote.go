@@ -148,7 +148,7 @@ func (s Server) hint(err error) string {
 		return "give one with ?cert=FILE&key=FILE in the URL"
 	case s.fromSettings && (errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, os.ErrNotExist)):
 		return "start winnow, or name a server with --url"
-	case errors.Is(err, io.EOF), errors.Is(err, syscall.ECONNRESET), errors.Is(err, syscall.EPIPE):
+	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, syscall.ECONNRESET), errors.Is(err, syscall.EPIPE):
 		return "the server closed the connection"
 	case errors.As(err, &network) && network.Timeout():
 		return "no answer in time"
