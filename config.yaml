@@ -107,6 +107,10 @@ appendfilename: appendonly.aof
 # The name of the directory in dir that holds those files. [restart]
 appenddirname: appendonlydir
 
+# What that import does if Redis has keys of types that winnow does not hold, such as strings and hashes: stop the start
+# and name some of them, or skip them. [restart]
+import-other-types: stop
+
 ### A replicated group (docs/groups.md). Without group-members the server runs alone.
 
 # The addresses of the members that found the group, the same on all of them: one:6379,two:6379,three:6379.

@@ -92,6 +92,20 @@ func withRecovery(dir vfs.Dir, types []*value.Type, f func(*recovery) error) err
 	return f(rc)
 }
 
+// refuseRedisData keeps a check from passing a directory whose data it has not read.
+func refuseRedisData(dir vfs.Dir, names []string) error {
+	if slices.Contains(names, datafile.SnapshotName) || len(logs.Numbers(names)) > 0 {
+		return nil
+	}
+	for _, name := range []string{"dump.rdb", "appendonlydir", "appendonly.aof"} {
+		if slices.Contains(names, name) {
+			return fmt.Errorf("%s is Redis's data, which a server imports at its first start: "+
+				"'winnow migrate --dry-run' reads it, and tells what it holds", dir.Path(name))
+		}
+	}
+	return nil
+}
+
 func (rc *recovery) verify(out io.Writer) error {
 	defer rc.loader.Close()
 	if err := errors.Join(refuseRedisData(rc.dir, rc.names), rc.run()); err != nil {

@@ -26,6 +26,11 @@ import (
 
 // A Keeper looks after one directory for one store.
 type Keeper struct {
+	// Seed, if set, is called by Load on a directory without data. It may put keys into the
+	// store from elsewhere, with no record, and then reports true. Load saves them as one
+	// snapshot, so a crash leaves either all of them or a directory that is still without data.
+	Seed func() (bool, error)
+
 	dir     vfs.Dir
 	store   *store.Store
 	config  func() *config.Config

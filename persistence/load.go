@@ -11,13 +11,13 @@ import (
 	"winnow/internal/vfs"
 )
 
-// Load fills the store from the directory, and starts the log. If it fails, it has changed no file.
+// Load fills the store from the directory, and starts the log. If it fails, it has changed no data.
 func (k *Keeper) Load() error {
 	rc, err := newRecovery(k.dir, k.store)
 	if err != nil {
 		return err
 	}
-	if err = errors.Join(refuseRedisData(k.dir, rc.names), refuseMemberData(k.dir, rc.names)); err == nil {
+	if err = refuseMemberData(k.dir, rc.names); err == nil {
 		err = rc.run()
 	}
 	rc.loader.Close()
@@ -32,22 +32,27 @@ func (k *Keeper) Load() error {
 	if k.config().AppendOnly && len(rc.logs) == 0 && slices.Contains(rc.names, datafile.SnapshotName) {
 		k.logger.Warn().Str("file", k.dir.Path(logs.Name(rc.first))).Msg("no log follows the snapshot: starting from the snapshot alone")
 	}
+	seeded, err := k.seed(rc)
+	if err != nil {
+		return err
+	}
 	k.startLog(rc)
 	k.store.SetJournal(k.log)
+	if !seeded {
+		return nil
+	}
+	if err := k.Save(); err != nil {
+		return fmt.Errorf("the imported keys could not be saved: %w", err)
+	}
 	return nil
 }
 
-func refuseRedisData(dir vfs.Dir, names []string) error {
-	if slices.Contains(names, datafile.SnapshotName) || len(logs.Numbers(names)) > 0 {
-		return nil
+// seed calls Seed if no change has ever been stored in the directory.
+func (k *Keeper) seed(rc *recovery) (seeded bool, _ error) {
+	if k.Seed == nil || rc.position > 0 || rc.torn != nil || slices.Contains(rc.names, datafile.SnapshotName) {
+		return false, nil
 	}
-	for _, name := range []string{"dump.rdb", "appendonlydir", "appendonly.aof"} {
-		if slices.Contains(names, name) {
-			return fmt.Errorf("%s is Redis's data, which winnow cannot read: start winnow on another directory, "+
-				"and copy the filters from the running Redis with 'winnow migrate'", dir.Path(name))
-		}
-	}
-	return nil
+	return k.Seed()
 }
 
 // refuseMemberData keeps a member from being started alone by mistake, which would lose what its log holds.

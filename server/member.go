@@ -61,6 +61,7 @@ func (s *Server) newMember(dir vfs.Dir) *group.Member {
 			withoutLog := *s.config.Load()
 			withoutLog.AppendOnly = false
 			k := persistence.New(borrowedDir{dir}, s.store, func() *config.Config { return &withoutLog }, s.logger)
+			k.Seed = s.importRedis
 			return errors.Join(k.Load(), k.Close(false))
 		},
 	})

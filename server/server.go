@@ -202,6 +202,7 @@ func (s *Server) openData() error {
 		s.files = memberFiles{s.member}
 	} else {
 		s.keeper = persistence.New(dir, s.store, s.config.Load, s.logger)
+		s.keeper.Seed = s.importRedis
 		s.files = s.keeper
 	}
 	if err := s.loops.start(s); err != nil {

@@ -70,6 +70,8 @@ type Config struct {
 	DBFilename     string
 	AppendFilename string
 	AppendDirname  string
+	// SkipOtherTypes lets the import of those files go on without the keys that winnow cannot hold.
+	SkipOtherTypes bool
 
 	LogLevel         zerolog.Level
 	LogFormat        string // "text" or "json"

@@ -199,17 +199,22 @@ var fsyncField = plain(func(c *Config) *Fsync { return &c.AppendFsync },
 		return Fsync(i), err
 	}, Fsync.String, "")
 
-var layoutField = plain(func(c *Config) *bool { return &c.RedisLayout },
-	func(text string) (bool, error) {
-		i, err := choose(text, []string{"winnow", "redis"})
-		return i == 1, err
-	},
-	func(redis bool) string {
-		if redis {
-			return "redis"
-		}
-		return "winnow"
-	}, "")
+// either is a choice between two words, of which the second means true.
+func either(at func(*Config) *bool, first, second string) field {
+	return plain(at,
+		func(text string) (bool, error) {
+			i, err := choose(text, []string{first, second})
+			return i == 1, err
+		},
+		func(isSecond bool) string {
+			if isSecond {
+				return second
+			}
+			return first
+		}, "")
+}
+
+var layoutField = either(func(c *Config) *bool { return &c.RedisLayout }, "winnow", "redis")
 
 var dirField = plain(func(c *Config) *string { return &c.Dir },
 	func(text string) (string, error) {

@@ -90,6 +90,8 @@ var allSettings = []setting{
 		fileName(func(c *Config) *string { return &c.AppendFilename })},
 	{"appenddirname", "appendonlydir", fixed, "`name` of the directory of Redis's log in dir, for the import at the first start",
 		fileName(func(c *Config) *string { return &c.AppendDirname })},
+	{"import-other-types", "stop", fixed, "what that import does if Redis has keys of types that winnow does not hold: `stop|skip`",
+		either(func(c *Config) *bool { return &c.SkipOtherTypes }, "stop", "skip")},
 
 	{"group-members", "", fixed, "`addresses` of the members that found a replicated group, separated by commas", groupMembersField},
 	{"announce", "", fixed, "this member's own `host:port`, as the other members and clients reach it", announceField},
