@@ -165,7 +165,7 @@ func TestCheckAndRepair(t *testing.T) {
 
 func TestRedisDataIsNotServedAsEmpty(t *testing.T) {
 	t.Parallel()
-	expectRefusal(t, map[string]string{"dump.rdb": "REDIS0012"}, "dump.rdb", "winnow migrate")
+	expectRefusal(t, map[string]string{"dump.rdb": "REDIS0012"}, "dump.rdb", "Redis's data", "winnow migrate")
 }
 
 func TestDirectoryOfARunningServerIsRefused(t *testing.T) {
