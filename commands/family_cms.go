@@ -103,7 +103,7 @@ func cmsCreate(c *Runner, key []byte, width, depth uint64, options [][]byte) err
 		return replyError("CMS: invalid init arguments: " + err.Error())
 	}
 	if err == nil {
-		_, err = c.putNew(key, s, o.lifetime.deadline(c, 0))
+		_, err = c.put(key, s, o.lifetime.deadline(c, 0))
 	}
 	if err == nil {
 		c.out.OK()

@@ -154,7 +154,7 @@ func restoreKey(c *Runner, args [][]byte) error {
 		c.out.OK()
 		return nil
 	}
-	e, err := c.putNew(key, v, deadline)
+	e, err := c.put(key, v, deadline)
 	if err != nil {
 		return err
 	}
@@ -233,7 +233,7 @@ func loadValueChunk(c *Runner, args [][]byte) error {
 	case e == nil:
 		draft, err = c.engine.values.Begin(iterator, data, c.tx.Pool())
 		if err == nil {
-			_, err = c.putNew(key, draft, 0)
+			_, err = c.put(key, draft, 0)
 		}
 	case draft == nil:
 		return errBusyKey

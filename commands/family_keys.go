@@ -150,6 +150,9 @@ func copyKey(c *Runner, args [][]byte) (err error) {
 	e := c.get(args[1])
 	copies := e != nil && (replace || c.tx.Get(db, args[2]) == nil)
 	if copies {
+		if err := c.admitLayout(finalType(e.Value())); err != nil {
+			return err
+		}
 		if err := c.tx.Copy(e, db, args[2]); err != nil {
 			return err
 		}

@@ -58,7 +58,7 @@ func sampleReserve(c *Runner, args [][]byte) error {
 	if c.get(args[1]) != nil {
 		return errSampleExists
 	}
-	_, err = c.putNew(args[1], s, options.deadline(c, 0))
+	_, err = c.put(args[1], s, options.deadline(c, 0))
 	if err == nil {
 		c.out.OK()
 	}
@@ -87,7 +87,7 @@ func sampleFirstAdd(c *Runner, key []byte, items [][]byte) error {
 		err = s.Add(items, &value.Edit{Pool: c.tx.Pool()})
 	}
 	if err == nil {
-		_, err = c.putNew(key, s, 0)
+		_, err = c.put(key, s, 0)
 	}
 	return err
 }

@@ -105,7 +105,7 @@ func mergeIntoNewSketch(c *Runner, key []byte, empty value.Merger, sources []*st
 	if err := c.tx.Pool().Room(size + entrySize + int64(len(key))); err != nil {
 		return err
 	}
-	dest, err := c.putNew(key, empty, 0)
+	dest, err := c.put(key, empty, 0)
 	if err != nil {
 		return err
 	}

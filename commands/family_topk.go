@@ -93,7 +93,7 @@ func topkReserve(c *Runner, args [][]byte) error {
 		return replyError(fmt.Sprint("TopK: invalid k: with a window, the most is ", topk.MaxWindowK))
 	}
 	if err == nil {
-		_, err = c.putNew(args[1], s, o.lifetime.deadline(c, 0))
+		_, err = c.put(args[1], s, o.lifetime.deadline(c, 0))
 	}
 	if err == nil {
 		c.out.OK()

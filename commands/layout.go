@@ -39,29 +39,30 @@ func errNotInRedis(what string) error {
 	return fmt.Errorf("layout is redis, and Redis has no form for %s", what)
 }
 
-// admitLayout refuses a new value that could not go back to Redis, if the settings ask that all can.
-func (c *Runner) admitLayout(v value.Value) error {
-	if !c.redisLayout() {
-		return nil
-	}
-	t := v.Type()
+// finalType returns the type that v has, or will have once it is fully loaded.
+func finalType(v value.Value) *value.Type {
 	if draft, ok := v.(*dump.Draft); ok {
-		t = draft.Becomes()
+		return draft.Becomes()
 	}
-	if !rdb.HasFormFor(t) {
+	return v.Type()
+}
+
+// admitLayout refuses a new value that could not go back to Redis, if the settings ask that all can.
+func (c *Runner) admitLayout(t *value.Type) error {
+	if c.redisLayout() && !rdb.HasFormFor(t) {
 		return errNotInRedis("this value, which has a layout of winnow's own")
 	}
 	return nil
 }
 
-// putNew sets a key in the selected database to a new value. If it fails, it has freed v.
-func (c *Runner) putNew(key []byte, v value.Value, deadline int64) (*store.Entry, error) {
-	if err := c.admitLayout(v); err != nil {
+// put sets a key in the selected database to a new value. If it fails, it has freed v.
+func (c *Runner) put(key []byte, v value.Value, deadline int64) (*store.Entry, error) {
+	t := finalType(v)
+	if err := c.admitLayout(t); err != nil {
 		value.Free(v, c.tx.Pool())
 		return nil, err
 	}
-	t := v.Type()
-	e, err := c.put(key, v, deadline)
+	e, err := c.tx.Put(c.session.db, key, v, deadline)
 	if err == nil && (t == cms.RedisType || t == hll.RedisType) {
 		countMinHash.adoptRedis(c.tx, c.engine.store)
 		hyperLogLogHash.adoptRedis(c.tx, c.engine.store)

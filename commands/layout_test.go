@@ -223,7 +223,7 @@ func TestAnEmptyDestinationTakesItsSourcesHash(t *testing.T) {
 	for _, k := range mergingKinds {
 		b := newLoggedBench(t)
 		b.say(k.empty("sum"))
-		b.mustRestore(t, "a", redisPayload(t, k.filled("k")+"; COPY k a"))
+		b.mustRestore(t, "a", redisPayload(t, k.filled("k")))
 		b.mustRestore(t, "b", redisPayload(t, k.filled("b")+"; RENAME b k"))
 		b.expectSaid(t, k.merge+";"+k.count, k.both)
 		b = b.restarted(t)

@@ -383,11 +383,6 @@ func (c *Runner) get(key []byte) *store.Entry {
 	return e
 }
 
-// put sets a key in the selected database. If it fails, it has freed v.
-func (c *Runner) put(key []byte, v value.Value, deadline int64) (*store.Entry, error) {
-	return c.tx.Put(c.session.db, key, v, deadline)
-}
-
 // lookup returns a key's entry and its value as a V. An absent key gives a nil
 // entry and the error ifAbsent, which may be nil; another type gives errWrongType.
 func lookup[V value.Value](c *Runner, key []byte, ifAbsent error) (e *store.Entry, v V, err error) {

@@ -26,8 +26,8 @@ func TestTheRedisEncodingIsPinned(t *testing.T) {
 	for i := range 100 {
 		sketchtest.Must(s.Add(item(i), int64(i*i), e))
 	}
-	sketchtest.Golden(t, "state", sketchtest.State(s), "G1")
-	sketchtest.Golden(t, "log", e.Log, "G2")
+	sketchtest.Golden(t, "state", sketchtest.State(s), "4a21c1624861ee04")
+	sketchtest.Golden(t, "log", e.Log, "e8e99d0de1f8c114")
 }
 
 func FuzzRedisSketch(f *testing.F) {

@@ -42,10 +42,10 @@ func TestReplayGivesTheSameRedisSketch(t *testing.T) {
 func TestTheRedisEncodingIsPinned(t *testing.T) {
 	s, e := New(sketch.RedisHash), sketchtest.NewEdit()
 	sketchtest.Must(s.Add(items(0, 100), e))
-	sketchtest.Golden(t, "sparse", sketchtest.State(s), "G3")
+	sketchtest.Golden(t, "sparse", sketchtest.State(s), "e3a11e5e77b5b0be")
 	sketchtest.Must(s.Add(items(0, 5000), e))
-	sketchtest.Golden(t, "state", sketchtest.State(s), "G4")
-	sketchtest.Golden(t, "log", e.Log, "G5")
+	sketchtest.Golden(t, "state", sketchtest.State(s), "90cb404a7daf3eae")
+	sketchtest.Golden(t, "log", e.Log, "f9de901b54741471")
 }
 
 func FuzzRedisSketch(f *testing.F) {

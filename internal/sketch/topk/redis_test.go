@@ -35,8 +35,8 @@ func TestTheRedisEncodingIsPinned(t *testing.T) {
 	for i := range 500 {
 		s.Add(item(i*i%37), uint32(i%9), e)
 	}
-	sketchtest.Golden(t, "state", sketchtest.State(s), "G6")
-	sketchtest.Golden(t, "log", e.Log, "G7")
+	sketchtest.Golden(t, "state", sketchtest.State(s), "99b99f9d0abf5e87")
+	sketchtest.Golden(t, "log", e.Log, "a5bf8a415a4a87f0")
 }
 
 func FuzzRedisSketch(f *testing.F) {
