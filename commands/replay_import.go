@@ -15,6 +15,8 @@ import (
 type Imported struct {
 	// Others are the keys of other types.
 	Others *redisfile.OtherKeys
+	// ValkeyBloom tells that some of those may be valkey-bloom's filters.
+	ValkeyBloom bool
 	// Libraries counts the libraries of functions in a snapshot.
 	Libraries int
 	// TornBytes is the length of an unfinished command or transaction at the end of a log.
@@ -36,7 +38,7 @@ func (e *Engine) Import(source redisfile.Source, sizes *config.Config) (Imported
 			return Imported{}, fmt.Errorf("%s: %w", source.Path, err)
 		}
 	}
-	return Imported{Others: &im.replayer.Others, Libraries: im.libraries, TornBytes: torn}, nil
+	return Imported{Others: &im.replayer.Others, ValkeyBloom: im.replayer.hasValkeyBloom, Libraries: im.libraries, TornBytes: torn}, nil
 }
 
 // An importer is a redisfile.Target.

@@ -2,6 +2,7 @@ package migrate
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -10,6 +11,7 @@ import (
 
 	"winnow/cmd/winnow/internal/backup"
 	"winnow/cmd/winnow/internal/remote"
+	"winnow/internal/redisfile"
 	"winnow/internal/slots"
 	"winnow/persistence"
 )
@@ -26,10 +28,17 @@ func IsPath(from string) (bool, error) {
 		return false, nil
 	case notURL != nil || from[0] == '.' || slices.Contains([]string{".rdb", ".aof", ".manifest"}, filepath.Ext(from)):
 		return true, nil
-	case holdsWinnowData(from):
+	case absent == nil && redisfile.IsLogDir(from):
+		return true, nil
+	case absent == nil && holdsData(from):
 		return false, fmt.Errorf("--from %s may be a directory or a host: write ./%[1]s or redis://%[1]s", from)
 	}
 	return false, nil
+}
+
+func holdsData(dir string) bool {
+	snapshot, log, _ := redisfile.Find(dir, redisNames) // What cannot be read holds none.
+	return snapshot != "" || log != "" || holdsWinnowData(dir)
 }
 
 // holdsWinnowData reports whether dir is a backup or a server's directory.
@@ -39,11 +48,16 @@ func holdsWinnowData(dir string) bool {
 }
 
 func (m *migration) copyFiles(ctx context.Context) error {
-	if _, err := os.Stat(m.Path); err != nil {
-		return fmt.Errorf("--from: %w", err)
+	info, err := os.Stat(m.Path)
+	if err != nil {
+		return fmt.Errorf("--from %s: %w", m.Path, errors.Unwrap(err))
 	}
 	if !holdsWinnowData(m.Path) {
-		return fmt.Errorf("--from %s holds no backup", m.Path)
+		source, err := findRedisSource(m.Path, info.IsDir())
+		if err != nil {
+			return fmt.Errorf("--from %w", err)
+		}
+		return m.copyRedisFiles(ctx, source)
 	}
 	parts, err := backup.Parts(m.Path)
 	if err != nil {

@@ -27,12 +27,13 @@ func newLocal() (*local, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &local{config: settings, store: store.New(commands.Types(), func() int64 { return time.Now().UnixMilli() })}, nil
+	l := &local{config: settings, store: store.New(commands.Types(), func() int64 { return time.Now().UnixMilli() })}
+	l.engine = commands.NewEngine(l.store, l)
+	return l, nil
 }
 
-// server starts to serve the store, once that is filled. name stands for it in messages.
+// server serves the store, which must have been filled. name stands for it in messages.
 func (l *local) server(name string) server {
-	l.engine = commands.NewEngine(l.store, l)
 	dial := func() net.Conn {
 		client, served := net.Pipe()
 		l.sessions.Go(func() { l.serve(served) })
