@@ -21,6 +21,7 @@ import (
 func IsPath(from string) (bool, error) {
 	_, notURL := remote.Parse(from)
 	_, absent := os.Stat(from)
+	start, _ := startOf(from) // What cannot be read as a file has none.
 	switch {
 	case from == "" || strings.Contains(from, "://"):
 		return false, nil
@@ -28,7 +29,7 @@ func IsPath(from string) (bool, error) {
 		return false, nil
 	case notURL != nil || from[0] == '.' || slices.Contains([]string{".rdb", ".aof", ".manifest"}, filepath.Ext(from)):
 		return true, nil
-	case absent == nil && redisfile.IsLogDir(from):
+	case redisfile.IsLogDir(from) || redisStart.MatchString(start) || strings.HasPrefix(start, gzipMagic):
 		return true, nil
 	case absent == nil && holdsData(from):
 		return false, fmt.Errorf("--from %s may be a directory or a host: write ./%[1]s or redis://%[1]s", from)

@@ -3,8 +3,11 @@ package migrate
 import (
 	"context"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
+	"regexp"
+	"strings"
 
 	"winnow/commands"
 	"winnow/internal/glob"
@@ -38,19 +41,44 @@ func findRedisSource(path string, isDir bool) (redisfile.Source, error) {
 }
 
 // fileSource takes any file for a log, unless it is named like a snapshot. A log may
-// start with a snapshot, so no name can make the commands behind one go unread.
+// start with a snapshot, so no other name can make the commands behind one go unread.
 func fileSource(path string) (redisfile.Source, error) {
-	dir, extension := filepath.Dir(path), filepath.Ext(path)
+	extension := filepath.Ext(path)
+	start, err := startOf(path)
 	switch {
+	case err != nil:
+		return redisfile.Source{}, err
 	case extension == ".winnow":
 		return redisfile.Source{}, fmt.Errorf("%s is one of winnow's files: name its directory", path)
 	case isLogPart(path):
-		return redisfile.Source{}, fmt.Errorf("%s is only a part of Redis's log: name its directory, %s", path, dir)
-	}
-	if info, err := os.Stat(path); err == nil && info.Size() == 0 && info.Mode().IsRegular() {
+		return redisfile.Source{}, fmt.Errorf("%s is only a part of Redis's log: name its directory, %s", path, filepath.Dir(path))
+	case start == "":
 		return redisfile.Source{}, fmt.Errorf("%s is empty", path)
+	case strings.HasPrefix(start, gzipMagic):
+		return redisfile.Source{}, fmt.Errorf("%s is compressed: gunzip it first", path)
+	case extension != ".manifest" && !redisStart.MatchString(start):
+		return redisfile.Source{}, fmt.Errorf("%s is neither a snapshot nor a log of Redis's", path)
 	}
 	return redisfile.Source{Path: path, IsLog: extension != ".rdb"}, nil
+}
+
+const gzipMagic = "\x1f\x8b"
+
+// redisStart matches the start of a snapshot, of a command, or of a log's comment on the time.
+var redisStart = regexp.MustCompile(`^(REDIS\d|VALKEY\d|\*\d|#TS:)`)
+
+// startOf returns the first bytes of a file.
+func startOf(path string) (string, error) {
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() { // Opening a pipe could wait for ever.
+		return "", fmt.Errorf("%s is not a regular file", path)
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return "", err
+	}
+	defer file.Close()
+	start, err := io.ReadAll(io.LimitReader(file, 16))
+	return string(start), err
 }
 
 func isLogPart(path string) bool {
