@@ -122,6 +122,10 @@ func TestMigrateFollowsARedisCluster(t *testing.T) {
 	requireMigration(t, runMigration(t, "redis://reader:@"+nodes[1].addr, lone.URL()), 0, "the same: "+all)
 	requireMigration(t, runMigration(t, nodes[0].url(), nodes[1].url()), 1, "the same server")
 
+	sharded := startCluster(t, 2, 1)
+	requireMigration(t, runMigration(t, nodes[1].url(), sharded.URL()), 0, "Copied "+all)
+	requireSameAnswers(t, cluster, sharded.Client(), questions)
+
 	// What was migrated unites with what is made afterwards.
 	c := lone.Dial(2)
 	c.Expect(`:1`, "PFADD", "later", "item-0", "item-1", "item-2", "item-3", "new")

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 
 	"github.com/dustin/go-humanize"
 	"github.com/redis/go-redis/v9"
@@ -40,6 +41,16 @@ func (j Job) Export(ctx context.Context) error {
 		return err
 	}
 	defer client.Close()
+	for try := 1; ; try++ {
+		err := j.exportOnce(ctx, client, target)
+		mayHaveMoved := err != nil && j.Server.IsCluster() && strings.Contains(err.Error(), "start again")
+		if !mayHaveMoved || target.IsStream() || try == remote.ClusterDumpTries {
+			return err
+		}
+	}
+}
+
+func (j Job) exportOnce(ctx context.Context, client *redis.Client, target output.Target) error {
 	// The first step comes before the file is begun, so that a missing key leaves even a pipe empty.
 	iterator, header, err := j.scan(ctx, client, 0)
 	if err != nil {

@@ -21,7 +21,7 @@ type view struct {
 	cluster, address string
 	standing         slots.Standing
 	unserved         int64
-	abandoned string // as in slots.Status
+	abandoned        string // as in slots.Status
 	keys             int64
 	used, maxMemory  int64
 	lastFailure      string

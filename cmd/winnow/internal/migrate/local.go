@@ -39,7 +39,7 @@ func (l *local) server(name string) server {
 		l.sessions.Go(func() { l.serve(served) })
 		return client
 	}
-	return server{Server: remote.InProcess(name, dial), winnow: true, maxArgument: resp.MaxArgument}
+	return server{Server: remote.InProcess(name, dial), winnow: true, files: true, maxArgument: resp.MaxArgument}
 }
 
 // close frees the store, once its clients have closed their connections.

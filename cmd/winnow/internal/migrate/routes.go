@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"errors"
+
+	"winnow/cmd/winnow/internal/remote"
 )
 
 var (
@@ -56,7 +58,11 @@ func (j *job) copyAlone(ctx context.Context, k key) (o outcome) {
 
 // copyBy tries again if the key changes or moves while it is read.
 func (j *job) copyBy(ctx context.Context, r route, k key) (o outcome) {
-	for range attempts {
+	tries := attempts
+	if j.from.server.winnow && j.from.server.IsCluster() || j.to.server.winnow && j.to.server.IsCluster() {
+		tries = remote.ClusterDumpTries
+	}
+	for range tries {
 		o = outcome{err: j.checkDestination(ctx, r, k)}
 		if o.err == nil {
 			o = r.copy(ctx, j, k)

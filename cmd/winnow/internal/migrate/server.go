@@ -18,6 +18,7 @@ import (
 type server struct {
 	remote.Server
 	winnow      bool
+	files       bool // It is this process, serving what it has read from files.
 	replica     bool
 	runID       string // "" if the user may not ask
 	module      int64  // RedisBloom's version, as 20211 for 2.2.11; or unknownModule, or noModule
@@ -133,6 +134,9 @@ func (s server) checkSynced(ctx context.Context) error {
 }
 
 func (s server) sameAs(other server) bool {
+	if s.files {
+		return false
+	}
 	if s.IsCluster() && other.IsCluster() {
 		return slices.ContainsFunc(s.Shares(), func(ours remote.Share) bool {
 			return slices.ContainsFunc(other.Shares(), func(theirs remote.Share) bool { return sameAddress(ours.Node, theirs.Node) })

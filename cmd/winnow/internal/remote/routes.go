@@ -27,6 +27,9 @@ const (
 	mapTimeout = 2 * time.Second
 )
 
+// ClusterDumpTries is how often the dump of a key in a cluster is begun. Each move or failover of its slot ends one.
+const ClusterDumpTries = 10
+
 // routes is what has been learnt of the cluster behind a URL. All copies of its Server share it.
 //
 // Requests go to the URL's own address until that redirects one or cannot be reached, so a
