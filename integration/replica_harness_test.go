@@ -286,6 +286,9 @@ func (r contentsReader) read(key string) keyContents {
 	case "MBbloom--":
 		return keyContents{Exact: "Bloom " + r.hashDump("BF.SCANDUMP", key)}
 	case "MBbloomCF":
+		if info := r.CFInfo(r.t.Context(), key).Val(); info.NumItemsInserted == 0 { // RedisBloom gives no dump of it
+			return keyContents{Exact: fmt.Sprint("empty cuckoo ", info.NumBuckets, info.NumFilters, info.NumItemsDeleted)}
+		}
 		return keyContents{Exact: "cuckoo " + r.hashDump("CF.SCANDUMP", key)}
 	case "CMSk-TYPE":
 		query := []any{"CMS.QUERY", key}
