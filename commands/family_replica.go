@@ -49,10 +49,12 @@ func (cmd *command) endsWaitForCopy() bool {
 }
 
 func replicaOf(c *Runner, args [][]byte) error {
-	if c.engine.group != nil {
+	switch {
+	case c.engine.cluster != nil:
+		return errors.New("REPLICAOF not allowed in cluster mode.")
+	case c.engine.group != nil:
 		return errors.New("REPLICAOF not allowed in a group: follow Redis with a lone server, and found the group from that")
-	}
-	if c.engine.replica == nil {
+	case c.engine.replica == nil:
 		return errors.New("this server cannot follow another")
 	}
 	address, err := config.ParsePrimary(string(args[1]), string(args[2]))
@@ -98,14 +100,6 @@ func (e *Engine) primaryLink() (_ replication.Link, follows bool) {
 		return replication.Link{}, false
 	}
 	return e.replica.Link()
-}
-
-// helloRole returns the role that HELLO tells.
-func (e *Engine) helloRole() string {
-	if e.follows() {
-		return "replica"
-	}
-	return "master"
 }
 
 func (c *Runner) writeReplicaRole(link replication.Link) {

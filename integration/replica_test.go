@@ -5,6 +5,7 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -293,8 +294,31 @@ func TestReplicaofRefusals(t *testing.T) {
 	c.Expect(`+"OK"`, "REPLICAOF", "NO", "ONE")
 	c.Expect(":1", "BF.ADD", "k", "x")
 
-	r := runWinnow(t, "serve", "--replicaof", "127.0.0.1:"+other.Port, "--group-members", s.Addr, "--announce", s.Addr, "--group-secret", "0123456789abcdef")
-	if r.Code == 0 || !strings.Contains(r.Stderr, "only a lone server can follow") {
-		t.Errorf("in a group: %+v", r)
+	c.runAll("FLUSHALL", "REPLICAOF 127.0.0.1 "+other.Port)
+	s.Stop()
+	for flags, reason := range map[string]string{
+		"--cluster-enabled yes --dir " + s.Dir:            "send REPLICAOF NO ONE first",
+		"--cluster-enabled yes --replicaof " + other.Addr: "only a lone server can follow",
+		"--replicaof " + other.Addr + " --group-secret 0123456789abcdef --group-members " + s.Addr + " --announce " + s.Addr: "only a lone server can follow",
+		"--replicaof old": "must be a host and a port",
+	} {
+		r := runWinnow(t, strings.Fields("serve --port "+lastingPort(t)+" "+flags)...)
+		if r.Code == 0 || !strings.Contains(r.Stderr, reason) {
+			t.Errorf("with %s: %+v", flags, r)
+		}
 	}
+	startServer(t, "--cluster-enabled", "yes").Dial(2).Expect(`-"ERR REPLICAOF not allowed in cluster mode."`, "REPLICAOF", "127.0.0.1", other.Port)
+	startGroup(t, 1).Leader().Dial(2).Expect(`-"ERR REPLICAOF not allowed in a group"*`, "REPLICAOF", "127.0.0.1", other.Port)
+}
+
+// The volume of a replica of Redis's has an older copy of the same keys.
+func TestAReplicasStartLineAndVolumeCarryOver(t *testing.T) {
+	t.Parallel()
+	p, dir := startPrimary(t, "--requirepass", "secret"), t.TempDir()
+	source := p.Dial()
+	source.runAll("AUTH secret", "PFADD h a")
+	putFile(t, filepath.Join(dir, "dump.rdb"), string(readRecording(t, "mixed.rdb")))
+	s := launch{Dir: dir, Env: []string{"REDIS_ARGS=--slaveof 127.0.0.1 " + p.Port + " --masterauth secret"}}.start(t)
+	s.Dial(2).catchUpWith(source)
+	s.Dial(2).Expect(`[ "h" ]`, "KEYS", "*")
 }

@@ -98,6 +98,8 @@ func (c *Config) checkPrimary() error {
 	switch {
 	case c.Primary.Address != "" && c.Group.Enabled():
 		return errors.New("replicaof and group-members are both set: only a lone server can follow Redis")
+	case c.Primary.Address != "" && c.ClusterEnabled:
+		return errors.New("replicaof and cluster-enabled are both set: only a lone server can follow Redis")
 	case c.Primary.TLS && (c.TLSCertFile == "") != (c.TLSKeyFile == ""):
 		return errors.New("tls-replication needs both tls-cert-file and tls-key-file, or neither")
 	}

@@ -124,6 +124,9 @@ func (f *Follower) Start() error {
 	if primary == "" {
 		return f.promote(p)
 	}
+	if f.Config().ClusterEnabled {
+		return fmt.Errorf("the data follows Redis at %s: start without cluster-enabled, and send REPLICAOF NO ONE first", primary)
+	}
 	if err := f.follow(p, primary); err != nil {
 		return fmt.Errorf("replicaof: %w", err)
 	}
