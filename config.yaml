@@ -111,6 +111,24 @@ appenddirname: appendonlydir
 # and name some of them, or skip them. [restart]
 import-other-types: stop
 
+### Following a live Redis, to move from it with no downtime (docs/migrating.md).
+
+# The host and port of the Redis that an empty server copies: "old 6379". REPLICAOF overrules it until it changes. [restart]
+replicaof: ""
+
+# The user as which to log in to that Redis, if not the default one.
+masteruser: ""
+
+# The password for that Redis.
+masterauth: ""
+
+# Connect to that Redis with TLS. Its certificate is checked against tls-ca-cert-file, or else the system's authorities.
+# If tls-cert-file is set, winnow shows that certificate.
+tls-replication: no
+
+# Connect again after that Redis has been silent for this long. It sends something every 10 seconds.
+repl-timeout: 60s
+
 ### A replicated group (docs/groups.md). Without group-members the server runs alone.
 
 # The addresses of the members that found the group, the same on all of them: one:6379,two:6379,three:6379.

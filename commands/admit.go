@@ -72,6 +72,8 @@ func (c *Runner) admitCommand(cmd *command) error {
 		return admitWhileSubscribed(cmd)
 	case c.session.monitoring && cmd.is(reads|writes):
 		return errMonitorUsesKeys
+	case c.engine.follows():
+		return c.admitOnReplica(cmd)
 	case cmd.is(writes) && !cmd.is(runsScript): // a script is refused only the writes that it calls
 		if err := host.WriteError(); err != nil {
 			return refuseWrite(cmd, err)

@@ -27,6 +27,7 @@ func families() []family {
 		serverFamily(),
 		aclFamily(),
 		groupFamily(),
+		replicaFamily(),
 	}
 }
 

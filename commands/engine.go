@@ -65,6 +65,9 @@ type Engine struct {
 	started time.Time
 	sweeper *store.Sweeper
 
+	replica replication.Replica // the host again, or nil if it cannot follow a primary
+	access  atomic.Uint32       // a replication.Access
+
 	users       *acl.Directory
 	refusals    acl.Log
 	monitors    monitor.Feed
@@ -96,6 +99,7 @@ func NewEngine(s *store.Store, host Host) *Engine {
 		store: s, host: host, catalog: newCatalog(), started: time.Now(), sweeper: s.NewSweeper(),
 		values: dump.Any(Types()), sessions: map[uint64]*Session{},
 	}
+	e.replica, _ = host.(replication.Replica)
 	e.group, _ = host.(replication.Group)
 	if e.group != nil {
 		e.catalog.addFamily(sentinelFamily())

@@ -224,6 +224,9 @@ func (e *Engine) mode() string {
 
 // roleInHello is master on every member outside a cluster, since every one takes writes there.
 func (e *Engine) roleInHello() string {
+	if e.follows() {
+		return "replica"
+	}
 	if e.cluster != nil {
 		if _, leads := e.cluster.Leader(); !leads {
 			return "replica"

@@ -129,9 +129,14 @@ func (e *Engine) extendPause(wanted pause) *pause {
 func (c *Runner) awaitEarlierRuns(p *pause) {
 	c.leaveRun()
 	defer c.enterRun()
-	for _, s := range c.engine.clients() {
+	c.engine.awaitRuns(func() bool { return c.engine.uptime() < p.until })
+}
+
+// awaitRuns waits for the end of the runs that are in progress, for as long as patient reports true.
+func (e *Engine) awaitRuns(patient func() bool) {
+	for _, s := range e.clients() {
 		count := s.runs.Load()
-		for count%2 == 1 && s.runs.Load() == count && c.engine.uptime() < p.until {
+		for count%2 == 1 && s.runs.Load() == count && patient() {
 			time.Sleep(100 * time.Microsecond)
 		}
 	}

@@ -22,7 +22,7 @@ func groupFamily() family {
 			{name: "recover", arity: 2, flags: operator, run: inGroup(groupRecover),
 				summary: "Founds the group anew on this member alone, after a majority is gone for good. Writes may be lost."},
 		}),
-		{name: "role", arity: 1, flags: aboutServer | duringLoad, run: role, summary: "Answers master on a leader or a lone server, and slave on other members."},
+		{name: "role", arity: 1, flags: aboutServer | duringLoad, run: role, summary: "Answers master on a leader or a lone server, and slave on other members and on a server that follows Redis."},
 		{name: "wait", arity: 3, run: waitForCopies, syntax: "numreplicas timeout",
 			summary: "Waits until that many members besides the leader have every acknowledged write, and tells how many do."},
 		{name: "failover", arity: -1, flags: operator, run: failover, syntax: "[TO host port] [TIMEOUT milliseconds] [ABORT]",

@@ -12,6 +12,10 @@ import (
 // others are its slaves, and an offset is an index in the group's log.
 
 func role(c *Runner, _ [][]byte) error {
+	if link, follows := c.engine.primaryLink(); follows {
+		c.writeReplicaRole(link)
+		return nil
+	}
 	if c.engine.group == nil {
 		c.writeMasterRole(0, nil)
 		return nil
@@ -59,6 +63,10 @@ func linkState(st replication.Status) string {
 
 // replicationFields are those of INFO replication.
 func (e *Engine) replicationFields(field func(name, text string)) {
+	if link, follows := e.primaryLink(); follows {
+		replicaFields(link, field)
+		return
+	}
 	if e.group == nil {
 		fixed("role", "master", "connected_slaves", "0", "group_enabled", "0")(e, field)
 		return

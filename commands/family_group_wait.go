@@ -61,6 +61,8 @@ func waitForCopies(c *Runner, args [][]byte) error {
 	switch {
 	case err != nil:
 		return err
+	case c.engine.follows():
+		return errors.New("WAIT cannot be used with replica instances")
 	case c.engine.group == nil:
 		// As Redis does without replicas, a lone server waits out the timeout.
 		c.block(limit, func() bool { return copies == 0 || c.inExec })

@@ -36,14 +36,14 @@ type Replayer struct {
 	DB int
 	// Others are the keys that were left out.
 	Others redisfile.OtherKeys
+	// HasValkeyBloom says that the BF commands are valkey-bloom's, and so for another type.
+	HasValkeyBloom bool
 	// Inspect, if set, is shown each value of a snapshot before it is stored.
 	Inspect func(redisfile.Key)
 
 	runner    *Runner
 	session   *Session
 	recording bool
-	// hasValkeyBloom says that the BF commands are valkey-bloom's, and so for another type.
-	hasValkeyBloom bool
 }
 
 // NewReplayer returns a Replayer that records its commands' changes. sizes is as for SetSizes.
@@ -82,7 +82,7 @@ func (r *Replayer) LoadSnapshot(in *bufio.Reader, size, expiredAt int64) (redisf
 
 func (r *Replayer) loadKey(key redisfile.Key) error {
 	if key.Value == nil {
-		r.hasValkeyBloom = r.hasValkeyBloom || key.OtherType == valkeyBloom
+		r.HasValkeyBloom = r.HasValkeyBloom || key.OtherType == valkeyBloom
 		r.Others.Add(redisfile.OtherKey{DB: key.DB, Name: string(key.Name), Type: key.OtherType, Deadline: key.Deadline})
 		return nil
 	}
@@ -167,7 +167,7 @@ func (r *Replayer) repeat(args [][]byte, now int64) error {
 		if name != "bf.load" || len(args) < 2 {
 			return errors.New("winnow does not know this command, or these arguments")
 		}
-		r.hasValkeyBloom = true
+		r.HasValkeyBloom = true
 		r.changeOther(redisfile.Write{Key: args[1], Type: valkeyBloom})
 		return nil
 	}
@@ -194,8 +194,8 @@ func (r *Replayer) changeOther(w redisfile.Write) {
 
 // changeValue repeats a command for a filter or a sketch.
 func (r *Replayer) changeValue(cmd *command, args [][]byte) error {
-	if strings.HasPrefix(cmd.name, "bf.") && (r.hasValkeyBloom || makesValkeyBloom(cmd, args)) {
-		r.hasValkeyBloom = true
+	if strings.HasPrefix(cmd.name, "bf.") && (r.HasValkeyBloom || makesValkeyBloom(cmd, args)) {
+		r.HasValkeyBloom = true
 		r.changeOther(redisfile.Write{Key: args[1], Type: valkeyBloom})
 		return nil
 	}

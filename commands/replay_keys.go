@@ -227,7 +227,7 @@ func (w keyWrite) restore() error {
 	case v != nil:
 		return w.put(key, v, deadline)
 	}
-	w.hasValkeyBloom = w.hasValkeyBloom || otherType == valkeyBloom
+	w.HasValkeyBloom = w.HasValkeyBloom || otherType == valkeyBloom
 	w.putOther(key, otherType, deadline)
 	return nil
 }

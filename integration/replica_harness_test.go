@@ -169,7 +169,7 @@ func newWriteMix(seed uint64, kinds []string) *writeMix {
 
 // writesOfKind are patterns in which K and J are keys, I an item, H one that is often the same, and N a number.
 var writesOfKind = map[string][]string{
-	"bf": {"BF.ADD K I", "bf.madd K I I I I I I", "BF.INSERT K CAP 50 ITEMS I I", "BF.RESERVE K 0.001 30 NONSCALING", "BF.RESERVE K 0.02 20 EXPANSION 3"},
+	"bf": {"BF.ADD K I", "bf.madd K I I I I I I", "BF.INSERT K CAPACITY 50 ITEMS I I", "BF.RESERVE K 0.001 30 NONSCALING", "BF.RESERVE K 0.02 20 EXPANSION 3"},
 	"cf": {"CF.ADD K I", "CF.ADDNX K I", "CF.INSERT K ITEMS I I I I I I", "CF.INSERTNX K CAPACITY 64 ITEMS I I", "CF.DEL K I", "CF.COMPACT K",
 		"CF.RESERVE K 16 BUCKETSIZE 4 EXPANSION 2"},
 	"cms":  {"CMS.INITBYDIM K 100 3", "CMS.INCRBY K H N I N", "CMS.INCRBY K I 1", "CMS.MERGE K 1 J WEIGHTS 1"},
@@ -182,7 +182,7 @@ var writesOfKind = map[string][]string{
 // writesOfAnyKind are rarer. In them T is a key of a type that winnow lacks, D a database and F a time far ahead.
 var writesOfAnyKind = []string{
 	"DEL K", "UNLINK K J", "RENAME K J", "RENAMENX K J", "COPY K J REPLACE", "COPY K J DB D", "MOVE K D", "PEXPIREAT K F", "PERSIST K",
-	"SET K I", "RENAME T K", "COPY T K REPLACE", "SUNIONSTORE K T:set", "SWAPDB D D", "SELECT D", "SELECT D", "SELECT D",
+	"BF.INSERT K CAP 50 ITEMS I I", "SET K I", "RENAME T K", "COPY T K REPLACE", "SUNIONSTORE K T:set", "SWAPDB D D", "SELECT D", "SELECT D", "SELECT D",
 }
 
 var mixPlaceholder = regexp.MustCompile(`^[KJTIHNDF]\b`)

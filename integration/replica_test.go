@@ -156,7 +156,7 @@ func TestReplicaKeepsItsCopyUntilTheNextHasArrived(t *testing.T) {
 		source.Expect(`+"OK"`, "SET", fmt.Sprint("filler", i), strings.Repeat("x", 50_000))
 	}
 	wire.MendFor(200_000)
-	eventually(t, "a snapshot to break off", func() bool { return strings.Contains(s.Log(), "receiving the snapshot") })
+	c.awaitLink("master_link_error", "receiving the snapshot: .*")
 	c.Expect(":1", "PFCOUNT", "gone")
 	c.expectInfo(map[string]string{"master_link_status": "down", "loading": "0", "master_link_down_since_seconds": `\d+`})
 	wire.Mend()

@@ -24,6 +24,10 @@ func (s *Server) importRedis() (bool, error) {
 	if err != nil || source.Path == "" {
 		return false, err
 	}
+	if cfg.Primary.Address != "" {
+		s.logger.Info().Str("file", source.Path).Msg("not importing Redis's data, since replicaof names a primary to copy")
+		return false, nil
+	}
 	s.logger.Info().Str("file", source.Path).Msg("importing Redis's data")
 	began := time.Now()
 	imported, err := s.engine.Import(source, cfg)

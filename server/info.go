@@ -74,17 +74,22 @@ var runID = sync.OnceValue(func() string {
 	return hex.EncodeToString(id[:])
 })
 
-func (h host) serverInfo(w infoWriter) {
-	port, uptime := 0, int64(time.Since(h.started).Seconds())
-	if tcp, ok := h.Addr().(*net.TCPAddr); ok {
-		port = tcp.Port
+// tcpPort returns 0 if the server has only a Unix socket.
+func (s *Server) tcpPort() int {
+	if tcp, ok := s.Addr().(*net.TCPAddr); ok {
+		return tcp.Port
 	}
+	return 0
+}
+
+func (h host) serverInfo(w infoWriter) {
+	uptime := int64(time.Since(h.started).Seconds())
 	w("winnow_version", version.String())
 	w("os", runtime.GOOS+" "+runtime.GOARCH)
 	w.int("arch_bits", strconv.IntSize)
 	w.int("process_id", int64(os.Getpid()))
 	w("run_id", runID())
-	w.int("tcp_port", int64(port))
+	w.int("tcp_port", int64(h.tcpPort()))
 	w.int("server_time_usec", time.Now().UnixMicro())
 	w.int("uptime_in_seconds", uptime)
 	w.int("uptime_in_days", uptime/(24*3600))
@@ -116,7 +121,7 @@ func residentBytes() int64 {
 
 func (h host) persistenceInfo(w infoWriter) {
 	st := h.files.Status()
-	w.flag("loading", h.loading.Load())
+	w.flag("loading", h.lacksData())
 	w.uint("rdb_changes_since_last_save", st.Unsaved)
 	w.flag("rdb_bgsave_in_progress", st.Saving)
 	w.int("rdb_last_save_time", st.LastSave.Unix())

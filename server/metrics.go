@@ -13,7 +13,7 @@ import (
 func (s *Server) collect(ch chan<- prometheus.Metric) {
 	w := metricWriter(ch)
 	w.gauge("build_info", "Always 1; the label gives winnow's version.", 1, "version", version.String())
-	w.flag("loading", "1 while data is being loaded at start.", s.loading.Load())
+	w.flag("loading", "1 while data is being loaded at start, or a primary's snapshot is awaited.", s.lacksData())
 	var expiry int64
 	if certs := s.certificates.Load(); certs != nil {
 		expiry = certs.expiry().Unix()
@@ -23,6 +23,9 @@ func (s *Server) collect(ch chan<- prometheus.Metric) {
 	s.clientMetrics(w)
 	s.keyspaceMetrics(w)
 	s.persistenceMetrics(w)
+	if link, follows := s.primaryLink(); follows {
+		replicaMetrics(w, link)
+	}
 	if s.member != nil {
 		groupMetrics(w, s.member.GroupStatus())
 	}

@@ -99,7 +99,7 @@ func (s *Server) readiness(w http.ResponseWriter, _ *http.Request) {
 	switch {
 	case s.isStopping():
 		http.Error(w, "stopping", http.StatusServiceUnavailable)
-	case s.loading.Load():
+	case s.lacksData():
 		http.Error(w, "loading", http.StatusServiceUnavailable)
 	case s.member != nil && !s.member.GroupStatus().Ready:
 		http.Error(w, "not level with a leader of the group", http.StatusServiceUnavailable)

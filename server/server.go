@@ -25,6 +25,7 @@ import (
 	"winnow/persistence"
 	"winnow/server/internal/cluster"
 	"winnow/server/internal/group"
+	"winnow/server/internal/replica"
 	"winnow/store"
 )
 
@@ -63,7 +64,8 @@ type Server struct {
 	dir        vfs.Dir
 	keeper     *persistence.Keeper
 	member     *group.Member
-	groupClock *group.Clock // nil on a lone server
+	follower   *replica.Follower // nil on a member
+	groupClock *group.Clock      // nil on a lone server
 	events     sentinel.Hub
 
 	cluster *cluster.Node // nil without cluster-enabled
@@ -93,7 +95,7 @@ type Server struct {
 type environment struct {
 	now     func() int64 // Unix milliseconds
 	openDir func(path string) (vfs.Dir, error)
-	dial    func(ctx context.Context, address string) (net.Conn, error) // to another member
+	dial    func(ctx context.Context, address string) (net.Conn, error) // to another member, or to a primary
 	noLoops bool                                                        // serve every connection as a stream, as systems without epoll do
 }
 
@@ -143,7 +145,6 @@ func (s *Server) serve() error {
 	if err := s.load(); err != nil {
 		return errors.Join(err, s.stop(false))
 	}
-	s.files.Start()
 	if s.cluster != nil {
 		s.cluster.Start(s.dir)
 	}
@@ -177,7 +178,7 @@ func newServer(cfg *config.Config, log io.Writer, env environment) *Server {
 		}))
 	}
 	now := env.now
-	var commandsHost commands.Host = host{s}
+	var commandsHost commands.Host = loneHost{host{s}}
 	if cfg.Group.Enabled() {
 		s.groupClock = group.NewClock(env.now)
 		now = s.groupClock.Now
@@ -204,6 +205,7 @@ func (s *Server) openData() error {
 		s.keeper = persistence.New(dir, s.store, s.config.Load, s.logger)
 		s.keeper.Seed = s.importRedis
 		s.files = s.keeper
+		s.follower = s.newFollower()
 	}
 	if err := s.loops.start(s); err != nil {
 		return errors.Join(err, s.files.Close(false))
@@ -234,6 +236,10 @@ func (s *Server) load() error {
 	if err := s.checkClusterData(); err != nil {
 		return err
 	}
+	s.files.Start()
+	if err := s.startFollower(); err != nil {
+		return err
+	}
 	s.loading.Store(false)
 	if used, limit := s.store.Stats().Used, s.config.Load().MaxMemory; limit > 0 && used > limit {
 		s.logger.Warn().Int64("used", used).Int64("maxmemory", limit).Msg("the data is larger than maxmemory: nothing can be created or grow")
@@ -260,6 +266,9 @@ func (s *Server) stop(save bool) error {
 		s.beginStop()
 		s.closeListeners()
 		s.background.Wait()
+		if s.follower != nil {
+			s.follower.Close()
+		}
 		s.gate.close()
 		s.loops.stop()
 		if s.cluster != nil {

@@ -39,7 +39,7 @@ var foreignCommands = strings.Fields(`
 	dump migrate move restore restore-asking sort sort_ro swapdb
 	psubscribe publish punsubscribe spublish ssubscribe subscribe sunsubscribe unsubscribe
 	fcall fcall_ro script|debug
-	asking psync replconf replicaof slaveof sync trimslots waitaof
+	asking psync replconf sync trimslots waitaof
 	bf.load lolwut pfdebug pfselftest
 	client|capa client|no-evict client|pause client|reply client|unblock client|unpause config|rewrite
 	latency|doctor latency|graph latency|histogram latency|history latency|reset

@@ -10,6 +10,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -95,6 +96,8 @@ type Config struct {
 
 	RedisLayout bool // every new value must be one that Redis can load
 
+	Primary Primary
+
 	AutoCreate bool
 	Templates  []Template // longest prefix first
 
@@ -143,7 +146,7 @@ func (c *Config) crossCheck() error {
 		return errors.New("tls-port needs both tls-cert-file and tls-key-file")
 	case c.TLSPort != 0 && c.TLSPort == c.Port:
 		return fmt.Errorf("port and tls-port are both %d: set port to 0 to serve TLS alone", c.Port)
-	case c.TLSPort == 0 && c.TLSCertFile+c.TLSKeyFile+c.TLSCACertFile != "":
+	case c.TLSPort == 0 && !c.Primary.TLS && c.TLSCertFile+c.TLSKeyFile+c.TLSCACertFile != "":
 		return errors.New("a TLS file is set but tls-port is not, so nothing would be encrypted")
 	case c.UserLines != "" && c.ACLFile != "":
 		return errors.New("there are both user directives and an aclfile: keep the users in one place")
@@ -152,7 +155,7 @@ func (c *Config) crossCheck() error {
 	case c.CFInitialSize < 2*uint64(c.CFBucketSize):
 		return errors.New("cf-initial-size must be at least twice cf-bucket-size")
 	}
-	return c.checkGroup()
+	return cmp.Or(c.checkPrimary(), c.checkGroup())
 }
 
 func (c *Config) loadPassword() error {

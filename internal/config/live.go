@@ -10,11 +10,11 @@ import (
 // A Pair is a setting's name and its value as text.
 type Pair struct{ Name, Value string }
 
-// All returns what CONFIG GET can show, in Redis's notation. The password is not among it.
+// All returns what CONFIG GET can show, in Redis's notation. No secret is among it.
 func (c *Config) All() []Pair {
 	var pairs []Pair
 	for _, s := range allSettings {
-		if s.name != passwordName && s.name != groupSecretName {
+		if !isSecret(s.name) {
 			pairs = append(pairs, Pair{s.name, s.show(c)})
 		}
 	}

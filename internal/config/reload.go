@@ -67,7 +67,7 @@ func (c *Config) Reloaded(before, after *Config) (*Config, []Change, error) {
 		default:
 			change.NeedsRestart = true
 		}
-		if s.name == passwordName || s.name == groupSecretName {
+		if isSecret(s.name) {
 			change.Value = ""
 		}
 		changes = append(changes, change)

@@ -93,6 +93,15 @@ var allSettings = []setting{
 	{"import-other-types", "stop", fixed, "what that import does if Redis has keys of types that winnow does not hold: `stop|skip`",
 		either(func(c *Config) *bool { return &c.SkipOtherTypes }, "stop", "skip")},
 
+	{"replicaof", "", fixed, "follow the live Redis at this `host:port`, and refuse writes", primaryField},
+	{"masteruser", "", live, "`user` as which to log in to that Redis",
+		verbatim(func(c *Config) *string { return &c.Primary.User })},
+	{primaryPasswordName, "", live, "`password` for that Redis",
+		verbatim(func(c *Config) *string { return &c.Primary.Password })},
+	{"tls-replication", "no", live, "connect to that Redis with TLS: `yes|no`",
+		boolean(func(c *Config) *bool { return &c.Primary.TLS })},
+	{"repl-timeout", "60s", live, "connect again after that Redis has been silent for this `duration`", primaryTimeoutField},
+
 	{"group-members", "", fixed, "`addresses` of the members that found a replicated group, separated by commas", groupMembersField},
 	{"announce", "", fixed, "this member's own `host:port`, as the other members and clients reach it", announceField},
 	{groupSecretName, "", fixed, "`secret` by which the members know each other",

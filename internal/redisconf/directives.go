@@ -53,7 +53,7 @@ func atMost(limit int) func(string) bool {
 }
 
 const (
-	anyTLS      = "tls-port tls-replication"
+	anyTLS      = "tls-port"
 	useAnnounce = "clients are sent to the address in announce, or else to the one that winnow cluster was given"
 )
 
@@ -64,8 +64,6 @@ var caveats = map[string]caveat{
 		"writes would be acknowledged with no copy of them. Remove it, and run a group if you need copies"},
 	"sentinel": {unsafe, is(), "",
 		"winnow is no Sentinel for other servers. A group of winnow servers answers Sentinel clients itself"},
-	"replicaof": {unsafe, is("", "no one"), "",
-		"this server would start empty and take writes, where a replica was meant"},
 	"cluster-enabled": {unsafe, is("no"), "",
 		"this server would take the keys of every slot"},
 	"replica-serve-stale-data": {unsafe, is("yes"), "replicaof",
@@ -117,7 +115,7 @@ var tuning = strings.Fields(`
 	server-cpulist server_cpulist set-proc-title slave-announce-ip slave-announce-port slave-ignore-maxmemory
 	slave-lazy-flush slave-priority slowlog-entry-max-argc slowlog-entry-max-string-len stop-writes-on-bgsave-error
 	supervised syslog-facility syslog-ident tcp-backlog tcp-keepalive tls-auto-reload-interval tls-client-key-file
-	tls-client-key-file-pass tls-cluster tls-dh-params-file tls-prefer-server-ciphers tls-replication
+	tls-client-key-file-pass tls-cluster tls-dh-params-file tls-prefer-server-ciphers
 	tracking-table-max-keys use-exit-on-panic watchdog-period`)
 
 // tuningPrefixes start whole families of such directives, and those of other modules.

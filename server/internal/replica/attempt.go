@@ -2,7 +2,9 @@ package replica
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"net"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -70,14 +72,15 @@ func (f *Follower) run(ctx context.Context) {
 	}
 }
 
-// noteFailure logs a problem once, however often it comes in a row.
+// noteFailure logs a problem once, however often it comes in a row. All failures of the network count as one.
 func (f *Follower) noteFailure(err error, wait time.Duration) {
 	var repeated bool
 	f.changeStatus(func(st *status) {
 		if st.state == replication.LinkUp {
 			st.downSince = time.Now()
 		}
-		repeated = st.problem == err.Error()
+		repeated = st.problem == err.Error() || st.broken && isBroken(err)
+		st.broken = isBroken(err)
 		st.state = replication.LinkWaiting
 		st.problem = err.Error()
 	})
@@ -149,6 +152,9 @@ func (a *attempt) connect(ctx context.Context, helpers *sync.WaitGroup) error {
 	dialing, cancel := context.WithTimeout(ctx, a.timeout())
 	defer cancel()
 	conn, err := a.Dial(dialing, a.position.primary)
+	if _, isNetwork := errors.AsType[*net.OpError](err); isNetwork {
+		return &brokenError{err}
+	}
 	if err != nil {
 		return err
 	}
@@ -163,7 +169,7 @@ func (a *attempt) connect(ctx context.Context, helpers *sync.WaitGroup) error {
 func (a *attempt) handshake() (offer, error) {
 	settings := a.Config().Primary
 	err := a.link.greet(settings, a.Port)
-	if isBroken(err) && !settings.TLS {
+	if isBroken(err) && !settings.TLS && !a.position.whole {
 		return offer{}, fmt.Errorf("%w (if that port is for TLS, set tls-replication)", err)
 	}
 	if err != nil {

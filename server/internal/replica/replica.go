@@ -89,6 +89,7 @@ type Follower struct {
 type status struct {
 	state                  replication.LinkState
 	problem                string
+	broken                 bool // the problem is a brokenError
 	downSince              time.Time
 	fullSyncs, resumptions uint64
 }

@@ -68,6 +68,7 @@ func (a *attempt) noteLinkUp(o offer) {
 	a.changeStatus(func(st *status) {
 		st.state = replication.LinkUp
 		st.problem = ""
+		st.broken = false
 		if o.full {
 			st.fullSyncs++
 		} else {
