@@ -286,6 +286,7 @@ func TestReplicaofRefusals(t *testing.T) {
 	c.Expect(`+"OK"`, "REPLICAOF", "NO", "ONE")
 	c.Expect(`-"ERR Invalid master port"`, "REPLICAOF", "127.0.0.1", "65536")
 	c.Expect(`-"ERR the primary's host must be"*`, "REPLICAOF", "two\r\nlines", "1")
+	c.Expect(`-"ERR This Redis command is not allowed from script"*`, "EVAL", "return redis.call('REPLICAOF', 'NO', 'ONE')", "0")
 	c.runAll("SELECT 5", "BF.ADD k x")
 	c.Expect(`-"ERR this server has keys"*`, "REPLICAOF", "127.0.0.1", other.Port)
 	c.Expect(":1", "DEL", "k")
