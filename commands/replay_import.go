@@ -38,7 +38,7 @@ func (e *Engine) Import(source redisfile.Source, sizes *config.Config) (Imported
 			return Imported{}, fmt.Errorf("%s: %w", source.Path, err)
 		}
 	}
-	return Imported{Others: &im.replayer.Others, ValkeyBloom: im.replayer.hasValkeyBloom, Libraries: im.libraries, TornBytes: torn}, nil
+	return Imported{Others: &im.replayer.Others, ValkeyBloom: im.replayer.HasValkeyBloom, Libraries: im.libraries, TornBytes: torn}, nil
 }
 
 // An importer is a redisfile.Target.
