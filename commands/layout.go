@@ -62,8 +62,13 @@ func (c *Runner) put(key []byte, v value.Value, deadline int64) (*store.Entry, e
 		value.Free(v, c.tx.Pool())
 		return nil, err
 	}
+	overturned := choiceOverturnedBy(t, c.engine.store)
 	e, err := c.tx.Put(c.session.db, key, v, deadline)
-	if err == nil && (t == cms.RedisType || t == hll.RedisType) {
+	switch {
+	case err != nil:
+	case overturned != nil:
+		overturned.record(c.tx)
+	case t == cms.RedisType || t == hll.RedisType:
 		countMinHash.adoptRedis(c.tx, c.engine.store)
 		hyperLogLogHash.adoptRedis(c.tx, c.engine.store)
 	}
@@ -103,8 +108,21 @@ func (h hashChoice) stored(s *store.Store) sketch.Hash {
 
 func (h hashChoice) adoptRedis(tx *store.Tx, s *store.Store) {
 	if s.Note(h.note) == nil && !s.Holds(h.own) {
-		tx.SetNote(h.note, []byte(sketch.RedisChoice))
+		h.record(tx)
 	}
+}
+
+func (h hashChoice) record(tx *store.Tx) { tx.SetNote(h.note, []byte(sketch.RedisChoice)) }
+
+// choiceOverturnedBy returns the choice of Redis's hash that a value of type t would undo
+// unless it is recorded, or nil. RESTORE can bring a sketch with winnow's hash among imported ones.
+func choiceOverturnedBy(t *value.Type, s *store.Store) *hashChoice {
+	for _, h := range [...]*hashChoice{&countMinHash, &hyperLogLogHash} {
+		if t == h.own && h.stored(s) == sketch.RedisHash {
+			return h
+		}
+	}
+	return nil
 }
 
 // admitHashes refuses a merge that would give winnow's hash to a sketch that could go back to Redis.

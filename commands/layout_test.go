@@ -219,6 +219,21 @@ func TestSketchesMadeBesideStoredOnesUniteWithThose(t *testing.T) {
 	}
 }
 
+func TestAStraySketchDoesNotOverturnTheChoiceOfAnImport(t *testing.T) {
+	for _, k := range mergingKinds {
+		b, other := newBench(t, nil), newBench(t, nil)
+		tx := b.store.NewTx(0)
+		tx.LockKey([]byte("a"), true)
+		imported := sketchtest.Must(rdb.ReadPayload([]byte(redisPayload(t, k.filled("k"))), tx.Pool()))
+		sketchtest.Must(tx.Put(0, []byte("a"), imported, 0))
+		tx.Unlock()
+		other.say(k.filled("k"))
+		b.mustRestore(t, "stray", other.payloadOf("k"))
+		b.say(k.filled("b") + ";" + k.empty("sum"))
+		b.expectSaid(t, k.merge+";"+k.count, k.both)
+	}
+}
+
 func TestAnEmptyDestinationTakesItsSourcesHash(t *testing.T) {
 	for _, k := range mergingKinds {
 		b := newLoggedBench(t)
