@@ -14,6 +14,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 )
 
 const redisFiles = "testdata/redis-files"
@@ -259,6 +260,18 @@ func TestImportIntoADirectoryThatWasUsedButHoldsNothing(t *testing.T) {
 	c.Expect(`+"OK"`, "FLUSHALL")
 	s.Restart()
 	s.Dial(2).Expect(":0", "DBSIZE")
+
+	const warning = "Redis's data is newer"
+	warnedEarly := strings.Contains(s.Log(), warning)
+	later := time.Now().Add(time.Hour)
+	if err := os.Chtimes(filepath.Join(s.Dir, "dump.rdb"), later, later); err != nil {
+		t.Fatal(err)
+	}
+	s.Restart()
+	s.Dial(2).Expect(":0", "DBSIZE")
+	if warnedEarly || !strings.Contains(s.Log(), warning) {
+		t.Error("there should be a warning once Redis has written again, and only then")
+	}
 }
 
 func TestImportOfAnOldLogByOtherNames(t *testing.T) {

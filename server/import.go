@@ -3,11 +3,14 @@ package server
 import (
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"strings"
 	"time"
 
 	"winnow/commands"
 	"winnow/internal/config"
+	"winnow/internal/datafile"
 	"winnow/internal/redisfile"
 	"winnow/internal/slab"
 )
@@ -21,12 +24,14 @@ const namesShown = 10
 func (s *Server) importRedis() (bool, error) {
 	cfg := s.config.Load()
 	source, err := chooseRedisSource(cfg)
-	if err != nil || source.Path == "" {
-		return false, err
-	}
-	if cfg.Primary.Address != "" {
-		s.logger.Info().Str("file", source.Path).Msg("not importing Redis's data, since replicaof names a primary to copy")
+	switch {
+	case err == nil && source.Path == "":
 		return false, nil
+	case cfg.Primary.Address != "":
+		s.logger.Info().Msg("not importing Redis's data, since replicaof names a primary to copy")
+		return false, nil
+	case err != nil:
+		return false, err
 	}
 	s.logger.Info().Str("file", source.Path).Msg("importing Redis's data")
 	began := time.Now()
@@ -46,9 +51,13 @@ func (s *Server) importRedis() (bool, error) {
 	return true, nil
 }
 
+func findRedisFiles(cfg *config.Config) (snapshot, log string, _ error) {
+	return redisfile.Find(cfg.Dir, redisfile.Names{Snapshot: cfg.DBFilename, Log: cfg.AppendFilename, LogDir: cfg.AppendDirname})
+}
+
 // chooseRedisSource returns a source without a path if Redis has left nothing.
 func chooseRedisSource(cfg *config.Config) (redisfile.Source, error) {
-	snapshot, log, err := redisfile.Find(cfg.Dir, redisfile.Names{Snapshot: cfg.DBFilename, Log: cfg.AppendFilename, LogDir: cfg.AppendDirname})
+	snapshot, log, err := findRedisFiles(cfg)
 	wantsSnapshot := snapshot != "" && cfg.AppendOnlyGiven && !cfg.AppendOnly
 	switch {
 	case wantsSnapshot: // whatever is wrong with the log
@@ -62,6 +71,25 @@ func chooseRedisSource(cfg *config.Config) (redisfile.Source, error) {
 	}
 	return redisfile.Source{}, fmt.Errorf("Redis has left both a snapshot (%s) and a log (%s), and either may be the older: "+
 		"start with --appendonly yes to import the log, or once with --appendonly no to import the snapshot, as Redis was started", snapshot, log)
+}
+
+// warnOfNewerRedisData is for an operator who has gone back to Redis and then come again,
+// and would otherwise not notice that winnow lacks what was written meanwhile.
+func (s *Server) warnOfNewerRedisData() {
+	cfg := s.config.Load()
+	own, err := os.Stat(filepath.Join(cfg.Dir, datafile.SnapshotName))
+	if err != nil {
+		return
+	}
+	snapshot, log, _ := findRedisFiles(cfg) // what cannot be read draws no warning
+	paths, _ := redisfile.Source{Path: log, IsLog: true}.Parts()
+	for _, path := range append(paths, snapshot) {
+		if theirs, err := os.Stat(path); err == nil && theirs.ModTime().After(own.ModTime()) {
+			s.logger.Warn().Str("file", path).
+				Msg("Redis's data is newer than winnow's snapshot, and is ignored: to import it in place of winnow's, remove the .winnow files")
+			return
+		}
+	}
 }
 
 func (s *Server) warnOfOmissions(imported commands.Imported) {

@@ -230,6 +230,7 @@ func (s *Server) load() error {
 		})
 	}
 	defer close(loaded)
+	s.warnOfNewerRedisData()
 	if err := s.files.Load(); err != nil {
 		return err
 	}
