@@ -26,6 +26,8 @@ type simClient struct {
 	member *simMember
 	db     int
 	conn   net.Conn
+	// movedTo is where the last exchange was last told to go, if anywhere.
+	movedTo string
 }
 
 // do sends commands in one piece, and returns the replies that came in time. sent is false if none can have arrived.
@@ -68,7 +70,13 @@ func (c *simClient) exchange(commands [][]string) (replies []redcon.RESP) {
 		n, err = c.conn.Read(buf)
 		in = append(in, buf[:n]...)
 	}
-	if err != nil || slices.ContainsFunc(replies, wasRefused) {
+	c.movedTo = ""
+	for _, reply := range replies {
+		if words := strings.Fields(reply.String()); reply.Type == redcon.Error && words[0] == "MOVED" {
+			c.movedTo = words[2]
+		}
+	}
+	if err != nil || c.movedTo == "" && slices.ContainsFunc(replies, wasRefused) {
 		c.close()
 	}
 	return replies
@@ -81,10 +89,10 @@ func (c *simClient) close() {
 	}
 }
 
-// wasRefused reports whether a reply promises that its command did nothing, for want of a leader or of data.
+// wasRefused reports whether a reply promises that its command did nothing, for want of a leader, of data or of the slot.
 func wasRefused(reply redcon.RESP) bool {
 	word, _, _ := strings.Cut(reply.String(), " ")
-	return reply.Type == redcon.Error && slices.Contains([]string{"MASTERDOWN", "LOADING", "EXECABORT", "MISCONF"}, word)
+	return reply.Type == redcon.Error && slices.Contains([]string{"MASTERDOWN", "LOADING", "EXECABORT", "MISCONF", "MOVED", "CLUSTERDOWN"}, word)
 }
 
 // splitCommands takes commands that are separated by semicolons.
@@ -137,7 +145,7 @@ const (
 )
 
 // A move is one way to use a subject. In its request, %k is the subject's own
-// name and %n an amount. The answer is the last number of the last reply.
+// name, %t its hash tag and %n an amount. The answer is the last number of the last reply.
 type move struct {
 	effect  effect
 	request string
@@ -145,6 +153,7 @@ type move struct {
 
 // itemMoves use one item of a filter that many subjects share. Its rate must be too low for any false positive.
 func itemMoves(key, options string) []move {
+	key = "%t" + key
 	return []move{
 		{reads, "BF.EXISTS " + key + " %k"},
 		{reads, "BF.MEXISTS " + key + " other %k"},
@@ -155,26 +164,27 @@ func itemMoves(key, options string) []move {
 // subjectKinds each begin with a plain read.
 var subjectKinds = [][]move{
 	append(itemMoves("standard", "CAPACITY 6000"),
-		move{reads, "MULTI;DEL merged;BF.MERGE merged standard;BF.EXISTS merged %k;DEL merged;BF.EXISTS standard %k;EXEC"}),
+		move{reads, "MULTI;DEL %tmerged;BF.MERGE %tmerged %tstandard;BF.EXISTS %tmerged %k;DEL %tmerged;BF.EXISTS %tstandard %k;EXEC"}),
 	itemMoves("overflowing", "CAPACITY 4"),
 	itemMoves("growing", ""),
 	itemMoves("window", "CAPACITY 2000 WINDOW 86400"),
 	{
-		{reads, "CF.COUNT %k x"},
-		{increments, "CF.INSERT %k CAPACITY 64 ITEMS x"},
-		{increments, "MULTI;CF.INSERT %k CAPACITY 64 ITEMS x x;CF.DEL %k x;EXEC"},
-		{decrements, "CF.DEL %k x"},
+		{reads, "CF.COUNT %t%k x"},
+		{increments, "CF.INSERT %t%k CAPACITY 64 ITEMS x"},
+		{increments, "MULTI;CF.INSERT %t%k CAPACITY 64 ITEMS x x;CF.DEL %t%k x;EXEC"},
+		{decrements, "CF.DEL %t%k x"},
 	},
 	{
-		{reads, "CMS.QUERY %k x"},
-		{reads, "MULTI;DEL copied;COPY %k-twin copied;CMS.QUERY copied x;EXEC"},
-		{increases, "MULTI;CMS.INITBYDIM %k 4 1;CMS.INITBYDIM %k-twin 4 1;CMS.INCRBY %k-twin x %n;PEXPIRE %k 86400000;CMS.INCRBY %k x %n;EXEC"},
+		{reads, "CMS.QUERY %t%k x"},
+		{reads, "MULTI;DEL %tcopied;COPY %t%k-twin %tcopied;CMS.QUERY %tcopied x;EXEC"},
+		{increases, "MULTI;CMS.INITBYDIM %t%k 4 1;CMS.INITBYDIM %t%k-twin 4 1;CMS.INCRBY %t%k-twin x %n;PEXPIRE %t%k 86400000;CMS.INCRBY %t%k x %n;EXEC"},
 	},
 }
 
 // A subject is an item or a counter, with all the calls that were made on it.
 type subject struct {
 	name  string
+	tag   string
 	moves []move
 	begun int
 	open  int
@@ -232,7 +242,8 @@ const checkedDB = 2
 
 // A callHistory gives clients their calls, and keeps the outcomes.
 type callHistory struct {
-	group          *simGroup
+	world          *simWorld
+	tags           []string     // that subjects are spread over; none outside a cluster
 	clock          atomic.Int64 // orders calls and answers
 	answered, open atomic.Int64
 
@@ -254,6 +265,9 @@ func (h *callHistory) choose(rng *rand.Rand, onlyReads bool) call {
 	}
 	if s == nil || !onlyReads && s.begun >= maxCalls || s.open >= 4 {
 		s = &subject{name: fmt.Sprint("s", len(h.subjects)), moves: moves}
+		if len(h.tags) > 0 {
+			s.tag = h.tags[rng.IntN(len(h.tags))]
+		}
 		h.subjects = append(h.subjects, s)
 		h.inUse[kind] = s
 	}
@@ -269,11 +283,11 @@ func (h *callHistory) perform(client *simClient, calls ...call) bool {
 	var commands [][]string
 	var ends []int
 	for _, c := range calls {
-		request := strings.NewReplacer("%k", c.subject.name, "%n", fmt.Sprint(c.amount)).Replace(c.request)
+		request := strings.NewReplacer("%k", c.subject.name, "%t", c.subject.tag, "%n", fmt.Sprint(c.amount)).Replace(c.request)
 		commands = append(commands, splitCommands(request)...)
 		ends = append(ends, len(commands))
 	}
-	at := time.Since(h.group.began)
+	at := time.Since(h.world.began)
 	start := h.clock.Add(1)
 	replies, sent := client.do(commands...)
 	end := h.clock.Add(1)
@@ -298,7 +312,7 @@ func (h *callHistory) noteAnswer(op porcupine.Operation, reply redcon.RESP) {
 	}
 	number, ok := lastNumber(reply)
 	if !ok {
-		h.group.t.Errorf("%s was answered with %q", op.Input.(call).request, reply.Raw)
+		h.world.t.Errorf("%s was answered with %q", op.Input.(call).request, reply.Raw)
 	}
 	op.Output = number
 	h.answered.Add(1)
@@ -317,7 +331,10 @@ func (h *callHistory) add(op porcupine.Operation) {
 
 // runClient makes calls on one member until ctx ends. A client that only reads is not held up by a leader that cannot commit.
 func (h *callHistory) runClient(ctx context.Context, m *simMember, rng *rand.Rand, onlyReads bool) {
-	client := &simClient{member: m, db: checkedDB}
+	client := &simClient{member: m}
+	if len(h.tags) == 0 {
+		client.db = checkedDB
+	}
 	defer client.close()
 	for ctx.Err() == nil {
 		time.Sleep(time.Duration(rng.IntN(250)) * time.Millisecond)
@@ -352,7 +369,6 @@ func runEveryCommand(ctx context.Context, m *simMember, rng *rand.Rand) {
 
 // check reads every subject a last time, and fails the test unless each one's calls fit a single order.
 func (h *callHistory) check(m *simMember) {
-	t := h.group.t
 	client := &simClient{member: m, db: checkedDB}
 	defer client.close()
 	var lastReads []call
@@ -360,8 +376,13 @@ func (h *callHistory) check(m *simMember) {
 		lastReads = append(lastReads, call{move: s.moves[0], subject: s})
 	}
 	if !h.perform(client, lastReads...) {
-		t.Fatalf("%s did not answer the last reads", m.address)
+		h.world.t.Fatalf("%s did not answer the last reads", m.address)
 	}
+	h.requireOneOrder()
+}
+
+func (h *callHistory) requireOneOrder() {
+	t := h.world.t
 	for _, s := range h.subjects {
 		if porcupine.CheckOperations(subjectModel, s.calls) {
 			continue

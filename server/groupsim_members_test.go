@@ -27,19 +27,26 @@ const (
 	healingTime = 40 * time.Second
 )
 
-// A simGroup is whole servers on simulated disks and a simulated network, in a synctest bubble.
-type simGroup struct {
-	t        *testing.T
-	net      *simNet
-	clients  *simHost
-	settings map[string]string
-	members  []*simMember // that should be in the group; only the test's own goroutine uses this
-	machines []*simMember // those, and any others
-	running  sync.WaitGroup
-	began    time.Time
+// A simWorld is a simulated network and the story of what happens on it, in a synctest bubble.
+type simWorld struct {
+	t       *testing.T
+	net     *simNet
+	clients *simHost
+	groups  []*simGroup
+	running sync.WaitGroup
+	began   time.Time
 
 	logMu sync.Mutex
 	log   bytes.Buffer // the faults and every member's log, in order
+}
+
+// A simGroup is whole servers on simulated disks.
+type simGroup struct {
+	*simWorld
+	name     string // begins its members' addresses
+	settings map[string]string
+	members  []*simMember // that should be in the group; only the test's own goroutine uses this
+	machines []*simMember // those, and any others
 }
 
 // A simMember is a machine, on which one process after another runs.
@@ -64,21 +71,40 @@ type simProcess struct {
 	dead   atomic.Bool
 }
 
-// simulateGroup runs a script on machines that have not been started. It shows the logs if the test fails.
-func simulateGroup(t *testing.T, seed uint64, size int, settings map[string]string, script func(*simGroup)) {
+// simulate runs a script in an empty world. It shows the logs if the test fails.
+func simulate(t *testing.T, seed uint64, script func(*simWorld)) {
 	synctest.Test(t, func(t *testing.T) {
-		g := &simGroup{t: t, net: newSimNet(rand.New(rand.NewPCG(seed, 1))), began: time.Now()}
-		g.clients = g.net.listen(clientsAddress)
-		for range size {
-			g.members = append(g.members, g.addMachine(seed))
-		}
-		g.settings = map[string]string{
-			"group-members": strings.Join(addressesOf(g.members), ","), "group-secret": simSecret, "maxmemory": "0", "snapshot-interval": "0",
-		}
-		maps.Copy(g.settings, settings)
-		defer g.close()
-		script(g)
+		w := &simWorld{t: t, net: newSimNet(rand.New(rand.NewPCG(seed, 1))), began: time.Now()}
+		w.clients = w.net.listen(clientsAddress)
+		defer w.close()
+		script(w)
 	})
+}
+
+// addGroup returns machines that have not been started.
+func (w *simWorld) addGroup(name string, seed uint64, size int, settings map[string]string) *simGroup {
+	g := &simGroup{simWorld: w, name: name}
+	for range size {
+		g.members = append(g.members, g.addMachine(seed))
+	}
+	g.settings = map[string]string{
+		"group-members": strings.Join(addressesOf(g.members), ","), "group-secret": simSecret, "maxmemory": "0", "snapshot-interval": "0",
+	}
+	maps.Copy(g.settings, settings)
+	w.groups = append(w.groups, g)
+	return g
+}
+
+func (w *simWorld) allMachines() (machines []*simMember) {
+	for _, g := range w.groups {
+		machines = append(machines, g.machines...)
+	}
+	return machines
+}
+
+// simulateGroup is simulate for a world of one group.
+func simulateGroup(t *testing.T, seed uint64, size int, settings map[string]string, script func(*simGroup)) {
+	simulate(t, seed, func(w *simWorld) { script(w.addGroup("m", seed, size, settings)) })
 }
 
 // withThreeMembers runs a script on a group that has been founded.
@@ -93,7 +119,7 @@ func withThreeMembers(t *testing.T, settings map[string]string, script func(g *s
 
 func (g *simGroup) addMachine(seed uint64) *simMember {
 	number := len(g.machines) + 1
-	m := &simMember{group: g, address: fmt.Sprintf("m%d:6379", number), disk: vfstest.New(), fate: rand.New(rand.NewPCG(seed, uint64(100+number)))}
+	m := &simMember{group: g, address: fmt.Sprintf("%s%d:6379", g.name, number), disk: vfstest.New(), fate: rand.New(rand.NewPCG(seed, uint64(100+number)))}
 	g.machines = append(g.machines, m)
 	return m
 }
@@ -117,24 +143,24 @@ func (g *simGroup) startAll() {
 }
 
 // close leaves no goroutine behind, or the bubble reports it.
-func (g *simGroup) close() {
-	if g.t.Failed() {
-		g.logMu.Lock()
-		g.t.Logf("the faults and the members' logs:\n%s", g.log.String())
-		g.logMu.Unlock()
+func (w *simWorld) close() {
+	if w.t.Failed() {
+		w.logMu.Lock()
+		w.t.Logf("the faults and the members' logs:\n%s", w.log.String())
+		w.logMu.Unlock()
 	}
-	for _, m := range g.machines {
+	for _, m := range w.allMachines() {
 		m.kill()
 	}
-	g.net.reset(func(flow) bool { return true })
-	g.running.Wait()
+	w.net.reset(func(flow) bool { return true })
+	w.running.Wait()
 	time.Sleep(2 * linger)
 }
 
-func (g *simGroup) note(format string, args ...any) {
-	g.logMu.Lock()
-	defer g.logMu.Unlock()
-	fmt.Fprintf(&g.log, "%8.3f %s\n", time.Since(g.began).Seconds(), fmt.Sprintf(format, args...))
+func (w *simWorld) note(format string, args ...any) {
+	w.logMu.Lock()
+	defer w.logMu.Unlock()
+	fmt.Fprintf(&w.log, "%8.3f %s\n", time.Since(w.began).Seconds(), fmt.Sprintf(format, args...))
 }
 
 // A processLog is the io.Writer of one process's log. It drops what is said after the process's death.
@@ -281,9 +307,9 @@ func (m *simMember) isolate() (heal func()) {
 func (f flow) joinsMembers() bool        { return f.dialer != clientsAddress && f.from != f.to }
 func (f flow) touches(m *simMember) bool { return f.from == m.address || f.to == m.address }
 
-// status is zero while the member is down.
+// status is zero while the member is down, and for a lone server.
 func (m *simMember) status() replication.Status {
-	if p := m.current(); p != nil {
+	if p := m.current(); p != nil && p.member != nil {
 		return p.member.GroupStatus()
 	}
 	return replication.Status{}
@@ -302,18 +328,18 @@ func leaderAmong(members []*simMember) (leader *simMember) {
 }
 
 // await fails the test unless done soon reports true. It asks only while every other goroutine waits.
-func (g *simGroup) await(what string, done func() bool) {
-	g.t.Helper()
+func (w *simWorld) await(what string, done func() bool) {
+	w.t.Helper()
 	for start := time.Now(); ; time.Sleep(20 * time.Millisecond) {
 		synctest.Wait()
 		if done() {
 			return
 		}
 		if time.Since(start) > healingTime {
-			for _, m := range g.machines {
-				g.note("STATUS %s %+v", m.address, m.status())
+			for _, m := range w.allMachines() {
+				w.note("STATUS %s %+v", m.address, m.status())
 			}
-			g.t.Fatalf("waited in vain for %s", what)
+			w.t.Fatalf("waited in vain for %s", what)
 		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"os"
 	"regexp"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -27,6 +28,9 @@ type simNet struct {
 	listeners map[string]*simHost
 	conns     map[*simConn]struct{}
 	cuts      map[*simCut]struct{}
+
+	// atMoveMessage, if set, runs just before and just after each write that belongs to a move of slots.
+	atMoveMessage atomic.Pointer[func(sender string)]
 }
 
 // A flow is one direction of a connection.
@@ -193,6 +197,8 @@ type simConn struct {
 	deadline time.Time
 	failure  error
 	woken    chan struct{}
+
+	carriesMove atomic.Bool
 }
 
 // A packet without data ends its flow.
@@ -221,7 +227,23 @@ func (c *simConn) send(data []byte) {
 
 var purposeInHello = regexp.MustCompile(`^\{"Purpose":"(\w+)"`)
 
+var verbOfMove = regexp.MustCompile(`^\{"Verb":"(begin|given|abandon)"`)
+
 func (c *simConn) Write(b []byte) (int, error) {
+	if hook := c.host.net.atMoveMessage.Load(); hook != nil {
+		if len(b) > 5 && verbOfMove.Match(b[5:]) {
+			c.carriesMove.Store(true)
+			c.other.carriesMove.Store(true)
+		}
+		if c.carriesMove.Load() {
+			(*hook)(c.host.address)
+			defer (*hook)(c.host.address)
+		}
+	}
+	return c.write(b)
+}
+
+func (c *simConn) write(b []byte) (int, error) {
 	c.host.net.mu.Lock()
 	defer c.host.net.mu.Unlock()
 	if c.failure != nil || len(b) == 0 {

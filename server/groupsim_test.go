@@ -50,7 +50,7 @@ func runSchedule(g *simGroup, seed uint64) {
 	for _, m := range g.machines {
 		m.start(0)
 	}
-	history := &callHistory{group: g, inUse: map[int]*subject{}}
+	history := &callHistory{world: g.simWorld, inUse: map[int]*subject{}}
 	ctx, stopClients := context.WithCancel(context.Background())
 	defer stopClients()
 	var clients sync.WaitGroup

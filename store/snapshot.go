@@ -111,7 +111,7 @@ type pin struct {
 func (s *Store) Cut(atCut func()) *Snapshot { return s.cut(nil, atCut) }
 
 func (s *Store) cut(only *slots.Set, atCut func()) *Snapshot {
-	s.snapshotting.Lock() // until the end of Stream
+	s.snapshotting <- struct{}{} // until the end of Stream
 	sn := &Snapshot{store: s, only: only, backlog: s.budget.NewBacklog(), pins: map[*Entry]*pin{}}
 	if only == nil {
 		sn.shards = AllLocks()

@@ -6,7 +6,6 @@ package store
 
 import (
 	"hash/maphash"
-	"sync"
 	"sync/atomic"
 
 	"winnow/internal/slab"
@@ -56,7 +55,7 @@ type Store struct {
 	export     atomic.Pointer[Export]
 	flushes    atomic.Uint64
 
-	snapshotting sync.Mutex // held from a Cut to the end of its Stream, and taken before any shard
+	snapshotting chan struct{} // holds a token from a Cut to the end of its Stream, and taken before any shard
 	snapshot     atomic.Pointer[Snapshot]
 	nextHoldBack holdBack // guarded by snapshotting
 
@@ -67,7 +66,7 @@ type Store struct {
 
 // New returns an empty store for values of the given types. now tells Unix time in milliseconds.
 func New(types []*value.Type, now func() int64) *Store {
-	s := &Store{seed: maphash.MakeSeed(), now: now, numbering: newNumbering()}
+	s := &Store{seed: maphash.MakeSeed(), now: now, numbering: newNumbering(), snapshotting: make(chan struct{}, 1)}
 	for _, t := range types {
 		if s.types[t.ID] != nil {
 			panic("store: two types have the ID of " + t.Name)

@@ -46,7 +46,7 @@ func (sn *Snapshot) Stream(sink Sink) error {
 	sn.store.snapshot.Store(nil)
 	sn.ended.Store(true)
 	sn.backlog.Close()
-	sn.store.snapshotting.Unlock()
+	<-sn.store.snapshotting
 	return st.err
 }
 

@@ -133,12 +133,11 @@ var errUnknownGroup = errors.New("this group knows no other with that ID")
 // Accept serves a connection that began with the first byte of Magic, until it
 // ends. admitted is called once the dialer has proved that it has the secret.
 func (n *Node) Accept(conn net.Conn, admitted func()) {
-	n.accepting.RLock()
-	defer n.accepting.RUnlock()
-	if n.lifetime.Err() != nil {
+	if !n.enterWork() {
 		peer.Abort(conn)
 		return
 	}
+	defer n.running.Done()
 	state := n.state.Load()
 	if state == nil {
 		state = &slots.State{Secret: randomID() + randomID()} // so that the dialer learns that it is not in the cluster

@@ -28,13 +28,13 @@ type Node struct {
 	logger zerolog.Logger
 	dir    vfs.Dir // for a move's spool
 
-	lifetime  context.Context
-	running   sync.WaitGroup
-	accepting sync.RWMutex // read-locked by each Accept
+	lifetime context.Context
+	running  sync.WaitGroup
+	entering sync.Mutex // held while Accept joins running, so that Wait cannot miss it
 
 	turn     chan struct{} // holds a token while this process works on a move
 	synced   syncedMove    // needs the turn
-	changing sync.Mutex    // held while the state is changed
+	changing chan struct{} // holds a token while the state is changed
 
 	publishing sync.Mutex // guards paused, and is held while the two below are replaced
 	paused     slots.Set  // by an export that has not given them
@@ -58,7 +58,7 @@ type progress struct {
 
 // New returns a Node for a store that is empty and not yet in use. Its work ends with lifetime.
 func New(lifetime context.Context, s *store.Store, host Host, logger zerolog.Logger) *Node {
-	n := &Node{lifetime: lifetime, host: host, store: s, logger: logger, turn: make(chan struct{}, 1)}
+	n := &Node{lifetime: lifetime, host: host, store: s, logger: logger, turn: make(chan struct{}, 1), changing: make(chan struct{}, 1)}
 	n.service.Store(&slots.Service{Replaced: make(chan struct{})})
 	n.routes.reset("")
 	s.UseSlots()
@@ -75,9 +75,20 @@ func (n *Node) Start(dir vfs.Dir) {
 
 // Wait returns, after the lifetime has ended, once the node no longer uses the store. No command may be running.
 func (n *Node) Wait() {
+	n.entering.Lock()
+	n.entering.Unlock() //nolint:staticcheck // whoever comes later sees that the lifetime has ended
 	n.running.Wait()
-	n.accepting.Lock()
-	defer n.accepting.Unlock()
+}
+
+// enterWork reports false once the lifetime has ended. Otherwise running.Done must follow.
+func (n *Node) enterWork() bool {
+	n.entering.Lock()
+	defer n.entering.Unlock()
+	if n.lifetime.Err() != nil {
+		return false
+	}
+	n.running.Add(1)
+	return true
 }
 
 // noteChanged runs under the locks of the transaction that has set the note.
@@ -154,8 +165,8 @@ func (n *Node) change(t Tenure, edit func(*slots.State) error) error {
 
 // replace is change for a state that may be nil. It gives up if allowed, which is asked under the locks, returns an error.
 func (n *Node) replace(t Tenure, next func(old *slots.State) (*slots.State, error), allowed func() error) error {
-	n.changing.Lock()
-	defer n.changing.Unlock()
+	n.changing <- struct{}{}
+	defer func() { <-n.changing }()
 	if failure := n.unreadable.Load(); failure != nil && *failure != nil {
 		return *failure
 	}
