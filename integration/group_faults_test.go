@@ -189,6 +189,24 @@ func (g *memberGroup) requireEqualData(t *testing.T) {
 	}
 }
 
+func (h *groupHistory) startClients(processes []*member, rng *rand.Rand) (stopClients func()) {
+	stop := make(chan struct{})
+	var clients sync.WaitGroup
+	stopClients = sync.OnceFunc(func() {
+		close(stop)
+		clients.Wait()
+	})
+	for _, m := range processes {
+		// The patient writer hears what a member says after a fault. The others call again meanwhile.
+		for i, timeout := range []time.Duration{300 * time.Millisecond, 700 * time.Millisecond, 5 * time.Second} {
+			c := &onceClient{t: h.t, addr: m.Addr, timeout: timeout}
+			dice := rand.New(rand.NewPCG(rng.Uint64(), 0))
+			clients.Go(func() { h.work(c, dice, i == 0, stop) })
+		}
+	}
+	return stopClients
+}
+
 func TestGroupHistoriesAreLinearizableUnderFaults(t *testing.T) {
 	t.Parallel()
 	g := planGroup(t, 3, "--auto-aof-rewrite-min-size", "16kb")
@@ -200,21 +218,8 @@ func TestGroupHistoriesAreLinearizableUnderFaults(t *testing.T) {
 	g.Start()
 	h := newGroupHistory(t, g.Settle().Dial(2), *groupFaultCount)
 
-	stop := make(chan struct{})
-	var clients sync.WaitGroup
-	stopClients := sync.OnceFunc(func() {
-		close(stop)
-		clients.Wait()
-	})
+	stopClients := h.startClients(processes, r.rng)
 	defer stopClients()
-	for _, m := range processes {
-		// The patient writer hears what a member says after a fault. The others call again meanwhile.
-		for i, timeout := range []time.Duration{300 * time.Millisecond, 700 * time.Millisecond, 5 * time.Second} {
-			c := &onceClient{t: t, addr: m.Addr, timeout: timeout}
-			rng := rand.New(rand.NewPCG(r.rng.Uint64(), 0))
-			clients.Go(func() { h.work(c, rng, i == 0, stop) })
-		}
-	}
 	made := r.makeFaults(h)
 	stopClients()
 

@@ -5,6 +5,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"net"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -24,7 +25,8 @@ type probedKey struct {
 
 var probedKinds = []string{"filter", "cuckoo", "sketch", "pair"}
 
-func (k probedKey) String() string { return fmt.Sprint(k.kind, ":", k.set) }
+// String is a hash tag, so that a pair shares a slot.
+func (k probedKey) String() string { return fmt.Sprint("{", k.kind, ":", k.set, "}") }
 
 // A probe is one call on a key. Its verb is read, add, or for a cuckoo filter delete.
 type probe struct {
@@ -123,8 +125,21 @@ type onceClient struct {
 // notSent is the reply when there was no connection to send a call on.
 const notSent = `-"not sent"`
 
+var movedTo = regexp.MustCompile(`^-"MOVED \d+ (.*)"$`)
+
 // call returns the last reply, the first error that the server gave, or unanswered.
+// It follows a few redirects, and goes back to its own server for the next call.
 func (c *onceClient) call(commands ...string) string {
+	reply := c.callHere(commands)
+	for hops := 0; hops < 3 && movedTo.MatchString(reply); hops++ {
+		other := &onceClient{t: c.t, addr: movedTo.FindStringSubmatch(reply)[1], timeout: c.timeout}
+		reply = other.callHere(commands)
+		other.close()
+	}
+	return reply
+}
+
+func (c *onceClient) callHere(commands []string) string {
 	if c.conn == nil {
 		nc, err := net.DialTimeout("tcp", c.addr, c.timeout)
 		if err != nil {
@@ -153,6 +168,8 @@ func (c *onceClient) close() {
 	}
 }
 
+var promisesNoEffect = regexp.MustCompile(`^-"(MASTERDOWN|LOADING|MOVED|CLUSTERDOWN) `)
+
 // record makes a call. One that is refused is left out of the history, so the check fails if it had any effect.
 func (h *groupHistory) record(c *onceClient, p probe) (reply string) {
 	call := time.Since(h.start)
@@ -163,7 +180,7 @@ func (h *groupHistory) record(c *onceClient, p probe) (reply string) {
 	switch {
 	case reply == notSent, reply == unanswered && p.verb == "read":
 		return reply
-	case strings.HasPrefix(reply, `-"MASTERDOWN`), strings.HasPrefix(reply, `-"LOADING`):
+	case promisesNoEffect.MatchString(reply):
 		h.refused++
 		return reply
 	case reply == unanswered:

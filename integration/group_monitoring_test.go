@@ -33,8 +33,13 @@ func startTroubledGroup(t *testing.T) (leaderTarget, waitingTarget string) {
 	return targets[g.Leader()], waitingTarget
 }
 
-// awaitSamples waits until a scrape has all these lines, and returns it.
 func awaitSamples(t *testing.T, target string, samples ...string) (page string) {
+	t.Helper()
+	return awaitSamplesOf(t, target, "winnow_group_", samples...)
+}
+
+// awaitSamplesOf waits until a scrape has all these lines, each after the prefix, and returns it.
+func awaitSamplesOf(t *testing.T, target, prefix string, samples ...string) (page string) {
 	t.Helper()
 	eventually(t, fmt.Sprintf("the samples %q", samples), func() bool {
 		response, err := http.Get("http://" + target + "/metrics")
@@ -44,7 +49,7 @@ func awaitSamples(t *testing.T, target string, samples ...string) (page string) 
 		defer response.Body.Close()
 		body, _ := io.ReadAll(response.Body) // a short one lacks the samples
 		page = string(body)
-		return !slices.ContainsFunc(samples, func(sample string) bool { return !strings.Contains(page, "\nwinnow_group_"+sample+"\n") })
+		return !slices.ContainsFunc(samples, func(sample string) bool { return !strings.Contains(page, "\n"+prefix+sample+"\n") })
 	})
 	return page
 }

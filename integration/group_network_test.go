@@ -63,6 +63,16 @@ func (n *memberNetwork) Isolate(m *member) {
 	}
 }
 
+// otherGroups stands for any dialer from another group of a cluster.
+const otherGroups = "other groups"
+
+// Part stalls the connections that other groups have made to these members, in both directions.
+func (n *memberNetwork) Part(members ...*member) {
+	for _, m := range members {
+		n.Cut(&member{Announce: otherGroups}, m)
+	}
+}
+
 func (n *memberNetwork) Heal() {
 	n.mu.Lock()
 	clear(n.cuts)
@@ -125,6 +135,9 @@ func (n *memberNetwork) pass(l directedLink, to net.Conn, from io.Reader) {
 func learnDialer(in *bufio.Reader, dialer, acceptor net.Conn) (string, error) {
 	const magicSize, nonceSize, lengthSize = 8, 32, 4
 	first, err := in.Peek(1)
+	if err == nil && first[0] == 1 {
+		return otherGroups, nil
+	}
 	if err != nil || first[0] != 0 {
 		return "", err
 	}

@@ -11,7 +11,9 @@ import (
 	"slices"
 
 	"winnow/internal/replication"
+	"winnow/internal/sketch"
 	"winnow/internal/slots"
+	"winnow/store"
 )
 
 // This file has the operators' commands that change who is in a cluster.
@@ -33,7 +35,12 @@ func (n *Node) lead() (Tenure, error) {
 type invitation struct {
 	Cluster, Secret string
 	slots.Directory
+	Notes map[string][]byte // those of sharedNotes that are set
 }
+
+// sharedNotes choose the hashes of new sketches. A group takes them over as it
+// joins, so that the sketches that it makes unite with those that move to it.
+var sharedNotes = []string{sketch.CountMinNote, sketch.HyperLogLogNote}
 
 // Found implements slots.Cluster.
 func (n *Node) Found(address string) error {
@@ -84,7 +91,14 @@ func (n *Node) enter(inv invitation, address string, prepare func(*slots.State) 
 			state.Addresses[state.Group] = own.Addresses()
 		}
 		return state, prepare(state)
-	}, func() error { return nil })
+	}, func(tx *store.Tx) error {
+		for _, name := range sharedNotes {
+			if content := inv.Notes[name]; content != nil {
+				tx.SetNote(name, content)
+			}
+		}
+		return nil
+	})
 	if err != nil {
 		return err
 	}
@@ -97,7 +111,11 @@ func (n *Node) Invite() (string, error) {
 	if state == nil || state.Standing != slots.Member {
 		return "", errNoCluster
 	}
-	content, err := json.Marshal(invitation{Cluster: state.Cluster, Secret: state.Secret, Directory: known.Directory})
+	inv := invitation{Cluster: state.Cluster, Secret: state.Secret, Directory: known.Directory, Notes: map[string][]byte{}}
+	for _, name := range sharedNotes {
+		inv.Notes[name] = n.store.Note(name)
+	}
+	content, err := json.Marshal(inv)
 	return base64.RawURLEncoding.EncodeToString(content), err
 }
 

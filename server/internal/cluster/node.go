@@ -160,11 +160,11 @@ func (n *Node) change(t Tenure, edit func(*slots.State) error) error {
 		}
 		next := old.Clone()
 		return next, edit(next)
-	}, func() error { return nil })
+	}, func(*store.Tx) error { return nil })
 }
 
-// replace is change for a state that may be nil. It gives up if allowed, which is asked under the locks, returns an error.
-func (n *Node) replace(t Tenure, next func(old *slots.State) (*slots.State, error), allowed func() error) error {
+// replace is change for a state that may be nil. alongside runs in its transaction, and may stop it with an error.
+func (n *Node) replace(t Tenure, next func(old *slots.State) (*slots.State, error), alongside func(*store.Tx) error) error {
 	n.changing <- struct{}{}
 	defer func() { <-n.changing }()
 	if failure := n.unreadable.Load(); failure != nil && *failure != nil {
@@ -182,7 +182,10 @@ func (n *Node) replace(t Tenure, next func(old *slots.State) (*slots.State, erro
 	commit, writeErr := t.Write(false, func() uint64 {
 		tx := n.store.NewTx(0)
 		tx.Lock(locksFor(old, state), true)
-		if err = errors.Join(t.Check(), allowed()); err == nil {
+		if err = t.Check(); err == nil {
+			err = alongside(tx)
+		}
+		if err == nil {
 			tx.SetNote(slots.NoteName, state.Encode())
 		}
 		tx.Unlock()

@@ -170,7 +170,7 @@ func (r *receiver) logReady() error {
 		state.Incoming = new(*old.Incoming)
 		state.Incoming.Ready = true
 		return state, nil
-	}, r.keys.Check)
+	}, func(*store.Tx) error { return r.keys.Check() })
 	if err != nil {
 		return err
 	}
