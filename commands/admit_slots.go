@@ -164,7 +164,7 @@ func (s *scriptServer) admitScriptSlots(cmd *command, args [][]byte) error {
 	switch {
 	case own.several:
 		return fmt.Errorf("Command '%s' in script attempted to access keys that don't hash to the same slot", cmd.name)
-	case own.one && !c.service.Served.Has(own.slot) && !(s.slots.one && s.slots.slot == own.slot):
+	case own.one && !c.service.Served.Has(own.slot) && (!s.slots.one || s.slots.slot != own.slot):
 		return errors.New("Script attempted to access a non local key in a cluster node")
 	case all.several:
 		return errors.New("Script attempted to access keys that do not hash to the same slot")

@@ -26,7 +26,11 @@ func describeKeys(t *testing.T, rdb redis.UniversalClient, keys []string) map[st
 	described := map[string]string{}
 	for _, key := range keys {
 		ctx := t.Context()
-		described[key] = fmt.Sprint(resultOf(t, rdb.Type(ctx, key)), resultOf(t, rdb.PExpireTime(ctx, key)), resultOf(t, rdb.Dump(ctx, key)))
+		content, err := rdb.Dump(ctx, key).Result()
+		if err != nil && !strings.Contains(err.Error(), "not fully loaded") {
+			t.Fatal(err)
+		}
+		described[key] = fmt.Sprint(resultOf(t, rdb.Type(ctx, key)), resultOf(t, rdb.PExpireTime(ctx, key)), content)
 	}
 	return described
 }

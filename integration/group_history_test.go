@@ -95,6 +95,7 @@ type groupHistory struct {
 
 	mu                      sync.Mutex
 	calls                   map[probedKey][]porcupine.Operation
+	openByKey               map[probedKey]int
 	added                   []string // the items of the key "all" that were acknowledged
 	answered, open, refused int
 }
@@ -111,7 +112,7 @@ func newGroupHistory(t *testing.T, c *rawConn, sets int) *groupHistory {
 	if err != nil || slices.ContainsFunc(replies, func(r string) bool { return r != `+"OK"` }) {
 		t.Fatalf("making the keys: %.500s, error %v", replies, err)
 	}
-	return &groupHistory{t: t, start: time.Now(), calls: map[probedKey][]porcupine.Operation{}}
+	return &groupHistory{t: t, start: time.Now(), openByKey: map[probedKey]int{}, calls: map[probedKey][]porcupine.Operation{}}
 }
 
 // An onceClient sends each call once, and connects again after any failure.
@@ -186,11 +187,19 @@ func (h *groupHistory) record(c *onceClient, p probe) (reply string) {
 	case reply == unanswered:
 		op.Return = math.MaxInt64
 		h.open++
+		h.openByKey[p.key]++
 	default: // any other error is no reply that the model gives
 		h.answered++
 	}
 	h.calls[p.key] = append(h.calls[p.key], op)
 	return reply
+}
+
+// hasEnoughOpen reports whether further unanswered writes would make a key too costly to check.
+func (h *groupHistory) hasEnoughOpen(key probedKey) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.openByKey[key] >= 5
 }
 
 // addNew adds items that nobody has added before. They also make the log grow, so that it is folded.
@@ -220,7 +229,7 @@ func (h *groupHistory) work(c *onceClient, rng *rand.Rand, onlyReads bool, stop 
 		switch choice := rng.IntN(10); {
 		case choice == 0:
 			p.key.set = rng.IntN(p.key.set + 1)
-		case onlyReads || choice < 3:
+		case onlyReads || choice < 3 || h.hasEnoughOpen(p.key):
 		case choice == 3:
 			h.addNew(c, rng)
 			continue

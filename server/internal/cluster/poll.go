@@ -34,13 +34,17 @@ func (n *Node) keepPolling() {
 	})
 }
 
-// poll stays with one member of a group for as long as that answers, and is believed. It
-// starts with any, so that the polls of a large cluster are spread over all the members.
+// poll stays with one member of a group for as long as that answers, and is believed. A follower
+// starts with any, so that the polls of a large cluster are spread over all the members. A leader
+// keeps to the other leader, which thereby hears of a new group, and tells its followers through its log.
 func (n *Node) poll(ctx context.Context, group string) {
 	for turn, failures := rand.IntN(1<<10), 0; ctx.Err() == nil; turn++ {
 		addresses := n.routes.known.Load().Addresses[group]
 		if len(addresses) > 0 && n.pollMember(ctx, group, addresses[turn%len(addresses)]) {
 			failures = 0
+			if leader := n.preferredMember(group); leader != "" && !n.pollMember(ctx, group, leader) {
+				sleep(ctx, pollPeriod)
+			}
 		}
 		failures++
 		if failures >= len(addresses) {
@@ -48,6 +52,15 @@ func (n *Node) poll(ctx context.Context, group string) {
 			sleep(ctx, pollPeriod)
 		}
 	}
+}
+
+// preferredMember returns the group's leader if this server leads too, and else "".
+func (n *Node) preferredMember(group string) string {
+	s := n.routes.known.Load().sightingOf(group)
+	if _, leads := n.host.Leader(); !leads || s == nil {
+		return ""
+	}
+	return s.Leader
 }
 
 // pollMember reports whether the member was believed at least once.
@@ -65,6 +78,9 @@ func (n *Node) pollMember(ctx context.Context, group, address string) (believed 
 	var revision uint64
 	for n.exchangeNews(l, &revision) == nil {
 		believed = true
+		if preferred := n.preferredMember(group); preferred != "" && preferred != address {
+			break
+		}
 		if !sleep(ctx, pollPeriod) || n.routes.known.Load().isLeaderless(group) {
 			break
 		}
