@@ -272,6 +272,27 @@ func TestUnsafeOrMistakenDirectivesStopTheStart(t *testing.T) {
 	withRedisArgs("--rename-command FLUSHALL ''").expectRefusal(t, "REDIS_ARGS: rename-command")
 }
 
+func TestClusterDirectivesOfRedis(t *testing.T) {
+	const directives = "cluster-config-file n.conf\ncluster-node-timeout 5000\ncluster-announce-ip 10.0.0.1\ndir d\n"
+	withConf(directives).expect(t, texts{"cluster-enabled": "no"})
+	s := withConf(directives + "cluster-enabled yes")
+	const unannounced = "line 3: cluster-announce-ip has no effect"
+	remarks := s.expect(t, texts{"cluster-enabled": "yes"}, unannounced)
+	if got := strings.Join(remarks.noEffect, " "); got != "cluster-config-file cluster-node-timeout" {
+		t.Errorf("got %s", got)
+	}
+	withConf("cluster-enable yes").expectRefusal(t, "did you mean cluster-enabled?")
+
+	// One primary has all the keys. With two, each has a share.
+	s.files["d/n.conf"] = "a1 :0@0 myself,master - 0 0 0 connected 0-99\nb2 h:1@2 slave a1 0 0 0 connected\nvars currentEpoch 0 lastVoteEpoch 0\n"
+	s.expect(t, nil, unannounced)
+	s.files["d/n.conf"] += "c3 h:3@4 master,fail? - 0 0 1 connected 100-16383\n"
+	s.expectRefusal(t, "d/n.conf shows that dir holds one share of a Redis Cluster")
+	start{line: "redis-server --cluster-enabled yes", files: texts{"nodes.conf": s.files["d/n.conf"]}}.expectRefusal(t, "nodes.conf shows")
+	s.files["d/snapshot.winnow"] = ""
+	s.expect(t, nil, unannounced)
+}
+
 func TestEachPlaceBeatsTheNext(t *testing.T) {
 	s := start{
 		line:      "redis-server r.conf --port 1",

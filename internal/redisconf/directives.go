@@ -64,8 +64,6 @@ var caveats = map[string]caveat{
 		"writes would be acknowledged with no copy of them. Remove it, and run a group if you need copies"},
 	"sentinel": {unsafe, is(), "",
 		"winnow is no Sentinel for other servers. A group of winnow servers answers Sentinel clients itself"},
-	"cluster-enabled": {unsafe, is("no"), "",
-		"this server would take the keys of every slot"},
 	"replica-serve-stale-data": {unsafe, is("yes"), "replicaof",
 		"a replica that has lost its link goes on answering from the data that it has. Remove it if that will do"},
 	"tls-auth-clients-user": {unsafe, is("off"), "tls-port",
