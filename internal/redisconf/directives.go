@@ -53,7 +53,7 @@ func atMost(limit int) func(string) bool {
 }
 
 const (
-	anyTLS      = "tls-port"
+	anyTLS      = "tls-port tls-replication"
 	useAnnounce = "clients are sent to the address in announce, or else to the one that winnow cluster was given"
 )
 
