@@ -58,7 +58,7 @@ func TestNoSettingsGiveTheDefaults(t *testing.T) {
 		SlowlogThreshold: 10 * time.Millisecond, SlowlogMaxLen: 128,
 		BFErrorRate: 0.01, BFInitialSize: 100, BFExpansion: 2,
 		CFErrorRate: 0.01, CFInitialSize: 1024, CFBucketSize: 2, CFMaxIterations: 20, CFExpansion: 1, CFMaxExpansions: 32,
-		AutoCreate: true, Group: Group{Name: "winnow", Lease: true},
+		AutoCreate: true, Group: Group{Name: "winnow", Lease: true}, Primary: Primary{Timeout: time.Minute},
 	}
 	if got := mustParse(t, nil); !reflect.DeepEqual(got, want) || got.MaxMemory <= 0 {
 		t.Errorf("got  %+v\nwant %+v", got, want)
@@ -86,7 +86,8 @@ func TestValuesAreShownInRedisNotation(t *testing.T) {
 }
 
 func TestAbsurdNumbersAreRefused(t *testing.T) {
-	takesAnyText := []string{"bind", "unixsocket", "dir", "requirepass", "aclfile", "group-name", "dbfilename", "appendfilename", "appenddirname"}
+	takesAnyText := []string{"bind", "unixsocket", "dir", "requirepass", "aclfile", "group-name", "dbfilename", "appendfilename", "appenddirname",
+		"masteruser", "masterauth"}
 	for _, s := range allSettings {
 		for _, text := range []string{"NaN", "inf", "-inf", "1e-320", "9223372036854775808", "-2", "1e400"} {
 			if _, err := Parse(texts{s.name: text}); err == nil && !slices.Contains(takesAnyText, s.name) {
