@@ -9,13 +9,11 @@ import (
 	"testing"
 )
 
-func succeed(t *testing.T, args ...string) outcome {
+func succeed(t *testing.T, args ...string) {
 	t.Helper()
-	r := runWinnow(t, args...)
-	if r.Code != 0 {
+	if r := runWinnow(t, args...); r.Code != 0 {
 		t.Fatalf("%q: %+v", args, r)
 	}
-	return r
 }
 
 func requireRefusal(t *testing.T, want string, args ...string) {
