@@ -162,6 +162,13 @@ func TestMigrateAndBackupOutlastAFailover(t *testing.T) {
 	requireSameAnswers(t, lone.Client(2), out.Client(2), questions)
 }
 
+func TestMigrateAndBackupRefuseAClusterThatIsNotCreated(t *testing.T) {
+	t.Parallel()
+	from, to := startShard(t, 1), startServer(t)
+	requireMigration(t, runMigration(t, from.URL(), to.URL()), 1, "has not been created")
+	requireMigration(t, runWinnow(t, "backup", t.TempDir(), "--url", from.URL()), 1, "has not been created")
+}
+
 func TestAClustersBackupRestoresIntoAnotherShape(t *testing.T) {
 	t.Parallel()
 	from, to := createCluster(t, launchShard(t, 3), launchShard(t, 1)), startCluster(t, 3, 1)

@@ -1,7 +1,6 @@
 package integration
 
 import (
-	"flag"
 	"fmt"
 	"net"
 	"os"
@@ -15,8 +14,6 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-var migrateModule = flag.String("migrate-module", "", "`path` of RedisBloom's module, to migrate all six types through real Redis servers")
-
 // A redisNode is a real redis-server. Without RedisBloom, HyperLogLogs are the only keys of its that migrate copies.
 type redisNode struct {
 	*process
@@ -29,8 +26,8 @@ func startRedisNode(t *testing.T, flags ...string) *redisNode {
 	n := &redisNode{port: freePort(t), busPort: freePort(t), dir: t.TempDir()}
 	n.addr = "127.0.0.1:" + n.port
 	args := []string{"--bind", "127.0.0.1", "--port", n.port, "--cluster-port", n.busPort, "--dir", n.dir, "--save", "", "--repl-diskless-sync-delay", "0"}
-	if *migrateModule != "" {
-		args = append(args, "--loadmodule", *migrateModule)
+	if *redisBloomPath != "" {
+		args = append(args, "--loadmodule", *redisBloomPath)
 	}
 	n.process = startProcess(t, exec.Command(needProgram(t, "redis-server"), append(args, flags...)...))
 	eventually(t, "Redis to listen", func() bool {
@@ -170,8 +167,8 @@ func TestMigrateReadsARedisThatCannotSave(t *testing.T) {
 
 func needMigrateModule(t *testing.T) {
 	t.Helper()
-	if *migrateModule == "" {
-		t.Skip("needs -migrate-module")
+	if *redisBloomPath == "" {
+		t.Skip("needs -redisbloom")
 	}
 }
 
@@ -218,7 +215,7 @@ func TestMigrateEveryTypeFromRedisBloomAndBack(t *testing.T) {
 	requireSameAnswers(t, back.client(), cluster, questions)
 }
 
-func TestLoadAndDedupFollowARedisClustersMove(t *testing.T) {
+func TestLoadAndDedupFollowAMoveInRedisBloom(t *testing.T) {
 	needMigrateModule(t)
 	t.Parallel()
 	nodes := startRedisNodes(t)

@@ -20,7 +20,7 @@ server with a copy of it as --dir, or give it to winnow migrate as --from.
 Through any node of a cluster it fetches every group's snapshot, and misses no key
 that moves meanwhile. Restore such a backup with winnow migrate.
 
-The user needs +snapshot and the right to read every key.
+The user needs +snapshot, in a cluster +cluster|nodes, and the right to read every key.
 
 ` + urlHelp
 

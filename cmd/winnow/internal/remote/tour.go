@@ -56,6 +56,9 @@ func (t Tour) Run(ctx context.Context, s Server) error {
 		} else if tr.owners != nil {
 			tr.unowned++
 		}
+		if tr.unowned > maxUnowned && missing.Len() == slots.Count {
+			return fmt.Errorf("%s has cluster-enabled, but its cluster has not been created, or it has left", s)
+		}
 		if tr.unowned > maxUnowned || time.Now().After(tr.giveUp) {
 			return fmt.Errorf("%s: no node of the cluster serves slot %d", s, slot)
 		}
