@@ -59,9 +59,50 @@ func FromOutline(o Outline, pool *slab.Pool) (*Digest, error) {
 	if len(nodes) > d.maxCentroids() {
 		nodes = d.cluster(nodes, total)
 	}
-	d.store(nodes)
+	d.store(d.refine(nodes, total))
 	d.compressions = o.Compressions
 	return d, nil
+}
+
+// refine splits the centroids that are far heavier than d would make them, as RedisBloom's are near the
+// median. Left whole, each would sort as one point among the finer ones that later observations form.
+func (d *Digest) refine(nodes []node, total float64) []node {
+	for len(nodes) > 2 {
+		finer := []node{nodes[0]}
+		before := nodes[0].weight
+		for i := 1; i < len(nodes)-1 && len(finer) < d.maxCentroids(); i++ {
+			middle := before + float64(nodes[i].weight/2)
+			most := max(1, 2*math.Sqrt(middle*(total-middle))/float64(d.compression)) // as in fits
+			if nodes[i].weight > 2*most {
+				finer = appendPieces(finer, nodes[i-1], nodes[i], nodes[i+1], math.Ceil(nodes[i].weight/most))
+			} else {
+				finer = append(finer, nodes[i])
+			}
+			before += nodes[i].weight
+		}
+		finer = append(finer, nodes[len(nodes)-1])
+		if len(finer) == len(nodes) || len(finer) > d.maxCentroids() {
+			break
+		}
+		nodes = finer
+	}
+	return nodes
+}
+
+// appendPieces spreads n evenly around its mean, no further than its share of the gap to either neighbour.
+func appendPieces(dst []node, left, n, right node, pieces float64) []node {
+	reach := min(
+		float64((n.mean/2-left.mean/2)*(n.weight/(n.weight+left.weight))),
+		float64((right.mean/2-n.mean/2)*(n.weight/(n.weight+right.weight))),
+	) // halved, so that it is finite
+	for rest := n.weight; pieces > 0; pieces-- {
+		weight := math.Floor(rest / pieces)
+		offset := (n.weight - 2*rest + weight) / n.weight // of the piece's middle, between -1 and 1
+		mean := n.mean + float64(reach*offset) + float64(reach*offset)
+		dst = append(dst, node{min(max(mean, dst[len(dst)-1].mean), right.mean), weight})
+		rest -= weight
+	}
+	return dst
 }
 
 // nodes returns the centroids, of which the first is Min and the last Max. RedisBloom saves a
