@@ -18,7 +18,7 @@ import (
 // fillFilter makes a filter of about that many bytes, in which no page is empty.
 func fillFilter(t testing.TB, rdb redis.UniversalClient, key string, bytes int) {
 	t.Helper()
-	if err := rdb.BFReserve(t.Context(), key, 0.01, int64(bytes)*8/10).Err(); err != nil {
+	if err := rdb.BFReserve(t.Context(), key, 0.01, int64(bytes)*74/100).Err(); err != nil {
 		t.Fatal(err)
 	}
 	items := make([]any, 4096)

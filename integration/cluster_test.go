@@ -2,6 +2,7 @@ package integration
 
 import (
 	"fmt"
+	"maps"
 	"os"
 	"slices"
 	"strings"
@@ -40,6 +41,9 @@ func TestAClusterGrowsFromAServerWithDataAndShrinksWithEveryValueWhole(t *testin
 	first := startShard(t, 1, "--cluster-enabled", "no")
 	makeEveryLayout(first.Lone.Dial(2), "k:")
 	runFormatScript(first.Lone.Dial(2), laterTypes, "k:")
+	for db := 1; db < 16; db++ {
+		resultOf(t, first.Lone.Client(2, func(o *redis.Options) { o.DB = db }).FlushDB(t.Context()))
+	}
 	keys := resultOf(t, first.Lone.Client(2).Keys(t.Context(), "*"))
 	want := describeKeys(t, first.Lone.Client(2), keys)
 	first.Lone.Restart("--cluster-enabled", "yes")
@@ -78,7 +82,9 @@ func TestAClusterGrowsFromAServerWithDataAndShrinksWithEveryValueWhole(t *testin
 	requireWhole("after a crash of the last group", "16384")
 	expectExit(t, 1, []string{"cluster", "remove", last.URL()}, "last group")
 	last.Lone.Restart("--cluster-enabled", "no")
-	checkEveryLayout(t, last.Lone, "k:")
+	if !maps.Equal(describeKeys(t, last.Lone.Client(2), keys), want) {
+		t.Error("without cluster-enabled, the last group has other values")
+	}
 }
 
 func TestClusterCommandsRefuseWhatWouldLoseOrHideKeys(t *testing.T) {
