@@ -84,7 +84,7 @@ func fillCluster(t *testing.T, rdb redis.UniversalClient) (questions [][]any, su
 }
 
 func TestMigrateAndBackupMissNoKeyThatMoves(t *testing.T) {
-	t.Parallel()
+	heavy(t)
 	c, lone := startCluster(t, 3, 1), startServer(t)
 	questions, all := fillCluster(t, lone.Client(2))
 	const moves = 50
@@ -146,7 +146,7 @@ func TestMigrateAndBackupFindAKeyThatEvadesThem(t *testing.T) {
 }
 
 func TestMigrateAndBackupOutlastAFailover(t *testing.T) {
-	t.Parallel()
+	heavy(t)
 	c, lone, out := createCluster(t, launchShard(t, 1), launchShard(t, 3)), startServer(t), startServer(t)
 	questions, all := fillCluster(t, lone.Client(2))
 	requireMigration(t, runMigration(t, lone.URL(), c.URL(), "--match", "small:*"), 0, "Copied 300 filters")
@@ -170,7 +170,7 @@ func TestMigrateAndBackupRefuseAClusterThatIsNotCreated(t *testing.T) {
 }
 
 func TestAClustersBackupRestoresIntoAnotherShape(t *testing.T) {
-	t.Parallel()
+	heavy(t)
 	from, to := createCluster(t, launchShard(t, 3), launchShard(t, 1)), startCluster(t, 3, 1)
 	questions, all := fillCluster(t, from.Client())
 	follower := from.Shards[0].Group.Followers()[0].URL()
@@ -211,7 +211,7 @@ func TestAClustersBackupRestoresIntoAnotherShape(t *testing.T) {
 }
 
 func TestSubcommandsFollowAMovingKey(t *testing.T) {
-	t.Parallel()
+	heavy(t)
 	c := startCluster(t, 2, 1)
 	const moves = 6
 	m := startSlotMover(t, c, "{k}")
