@@ -251,3 +251,26 @@ func TestClusterMetricsAreTrueAndDocumented(t *testing.T) {
 	c.Shards[1].Lone.Kill()
 	awaitSamplesOf(t, target, prefix, "groups_down 1")
 }
+
+func TestReclaimServesTheSlotsThatARestoredGroupHasLost(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, 2, 1)
+	restored := c.Other(c.Owner("k"))
+	older := t.TempDir()
+	restored.Lone.Kill()
+	if err := os.CopyFS(older, os.DirFS(restored.Lone.Dir)); err != nil {
+		t.Fatal(err)
+	}
+	restored.Lone.Restart()
+	c.Move("k", restored)
+	restored.Lone.Kill()
+	restored.Lone.Dir = older
+	restored.Lone.Restart()
+	eventually(t, "the slot to be unserved", func() bool { return strings.HasPrefix(restored.ask("EXISTS", "k"), `-"CLUSTERDOWN`) })
+
+	expectExit(t, 1, []string{"cluster", "status", "--url", c.URL()}, "winnow cluster reclaim")
+	expectExit(t, 1, []string{"cluster", "reclaim", "--url", c.URL()}, "nothing was changed")
+	c.operate("reclaim", "--url", c.URL(), "--yes")
+	restored.Lone.Dial(2).Expect(":1", "BF.ADD", "k", "a")
+	expectExit(t, 0, []string{"cluster", "reclaim", "--url", c.URL()}, "Every slot is served")
+}

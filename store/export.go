@@ -11,7 +11,7 @@ import (
 // Why an Export or an Import cannot go on.
 var (
 	errFlushed     = errors.New("the keys were flushed meanwhile")
-	errManyChanges = errors.New("the keys change faster than their changes can be put aside")
+	errManyChanges = errors.New("the keys changed by over 16 MiB at once: in one transaction, or faster than the disk could take it")
 )
 
 // maxPendingChanges is how many bytes of records an Export holds for TakeChanges.

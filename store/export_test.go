@@ -2,9 +2,12 @@ package store
 
 import (
 	"errors"
+	"fmt"
 	"maps"
 	"strings"
+	"sync"
 	"testing"
+	"time"
 
 	"winnow/internal/slab"
 	"winnow/internal/slots"
@@ -133,4 +136,71 @@ func TestPurgeDeletesOnlyTheKeysOfItsSlots(t *testing.T) {
 	if got := fingerprints(s.Store); !maps.Equal(got, want) {
 		t.Fatalf("%d keys are left, and should be %d", len(got), len(want))
 	}
+}
+
+func TestAChangeThatDoesNotFitIsRefusedBeforeItTakesTheMemory(t *testing.T) {
+	key := []byte(movingTag)
+	var items [][]byte
+	for i := range 20_000 {
+		items = append(items, fmt.Append(nil, i))
+	}
+	for name, change := range map[string]func(*Tx, *Entry){
+		"a copy": func(tx *Tx, e *Entry) { must(0, tx.Copy(e, 0, []byte(movingTag+"copy"))) },
+		"growth": func(tx *Tx, e *Entry) { addItems(tx, e, items) },
+	} {
+		source, target := newSlotStore(), newSlotStore()
+		tx := source.NewTx(0)
+		tx.LockKey(key, true)
+		e := must(tx.Put(0, key, bloomMaker(10_000)(tx.Pool()), 0))
+		tx.Unlock()
+		limit := source.Stats().Used * 3 / 2
+		target.SetMaxMemory(limit)
+		im := target.NewImport(movingSlot())
+		x := source.Export(movingSlot())
+		must(0, x.Stream(func(records []byte) error { return importAll(im, records) }))
+		tx.LockKey(key, true)
+		change(tx, e)
+		tx.Unlock()
+		err := importAll(im, must(x.TakeChanges(nil)))
+		if used := target.Stats().Used; !errors.Is(err, slab.ErrNoMemory) || used > limit {
+			t.Errorf("%s: the import ended with %v, and holds %d bytes of %d", name, err, used, limit)
+		}
+		requireSameKeys(t, new(tape).load(t, target.journal.records, 1000), target.Store)
+	}
+}
+
+func TestAnOverrunExportHoldsBackTheWritersOfItsShardsNextTime(t *testing.T) {
+	s := newTestStore()
+	s.UseSlots()
+	s.SetMaxMemory(17 << 20)
+	key := []byte(movingTag)
+	putFilled(s.NewTx(0), key, 16<<20, 1)
+	write := func() {
+		tx := s.NewTx(0)
+		tx.Lock(SlotLocks(movingSlot()), true)
+		overwrite(tx, key, 2)
+		tx.Unlock()
+	}
+	discard := func([]byte) error { return nil }
+	x := s.Export(movingSlot())
+	x.Close()
+	write()
+	if err := x.Stream(discard); !errors.Is(err, slab.ErrOverrun) {
+		t.Fatalf("the first export ended with %v", err)
+	}
+
+	x = s.Export(movingSlot())
+	x.Close()
+	var writer sync.WaitGroup
+	writer.Go(write)
+	within(t, "a writer on another shard", func() {
+		tx := s.NewTx(0)
+		tx.Lock(SlotLocks(slots.Range{}.Set()), true)
+		tx.Unlock()
+	})
+	time.Sleep(20 * time.Millisecond)
+	if err := x.Stream(discard); err != nil {
+		t.Errorf("the second export ended with %v", err)
+	}
+	within(t, "the writer that was held back", writer.Wait)
 }

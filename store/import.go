@@ -1,14 +1,18 @@
 package store
 
 import (
+	"cmp"
 	"fmt"
 
+	"winnow/internal/slab"
 	"winnow/internal/slots"
 	"winnow/internal/wire"
 )
 
 // importedPerHold is about how many bytes of records an Import applies before it lets others have the locks.
 const importedPerHold = 256 << 10
+
+var errFilled = fmt.Errorf("%w: the keys have filled 'maxmemory'", slab.ErrNoMemory)
 
 // An Import applies an Export's records to slots that are hidden, for one goroutine.
 // They replay as they would from a file, but reach the Journal, and the memory limit binds them.
@@ -17,13 +21,20 @@ type Import struct {
 	slots   *slots.Set
 	locks   Locks
 	flushes uint64
+	refused bool // the limit has refused memory for the record that is being applied
 }
 
 // NewImport returns an Import for slots that have no keys.
 func (s *Store) NewImport(set *slots.Set) *Import {
 	tx := s.NewTx(0)
 	tx.replaying = true
-	return &Import{loader: Loader{tx: tx, pending: map[uint64]pendingTable{}}, slots: set, locks: SlotLocks(set), flushes: s.flushes.Load()}
+	im := &Import{loader: Loader{tx: tx, pending: map[uint64]pendingTable{}}, slots: set, locks: SlotLocks(set), flushes: s.flushes.Load()}
+	tx.pool.Reclaim = func() bool {
+		freed := tx.reclaim()
+		im.refused = im.refused || !freed
+		return freed
+	}
+	return im
 }
 
 // Room returns an error unless that many more bytes fit under the memory limit.
@@ -48,37 +59,46 @@ func (im *Import) Apply(records []byte, allowed func() error) (rest []byte, posi
 	}
 	err = im.Check()
 	applied := 0
+	var undo []byte
 	for r := wire.NewReader(records); err == nil && r.Len() > 0 && applied < importedPerHold && !tx.pool.Cold(); {
-		err = im.applyNext(r)
+		undo, err = im.applyNext(r)
 		if err == nil {
 			applied = len(records) - r.Len()
 		}
 	}
 	if journal := tx.store.journal; journal != nil {
-		position = journal.Append(records[:applied])
+		journal.Append(records[:applied])
+		position = journal.Append(undo)
 	}
-	if err == nil {
-		err = im.Room(0)
+	if err == nil && im.Room(0) != nil { // headers grow unasked
+		err = errFilled
 	}
 	return records[applied:], position, err
 }
 
-func (im *Import) applyNext(r *wire.Reader) error {
+// applyNext applies one record. A change that fails may leave a value half done, which no record
+// describes. So its key is deleted, and undo is the record of that, for the journal.
+func (im *Import) applyNext(r *wire.Reader) (undo []byte, _ error) {
 	rec, err := readRecord(r)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	db, target := rec.target()
 	if rec.db != 0 || db != 0 || rec.op == opFlush || rec.op == opSwap || rec.isNote() || !im.has(rec.key) || !im.has(target) {
-		return fmt.Errorf("%w: a record is not about the slots that are moving", wire.ErrMalformed)
+		return nil, fmt.Errorf("%w: a record is not about the slots that are moving", wire.ErrMalformed)
 	}
-	// Only a put can be refused without a trace. What any other takes is noticed afterwards.
 	tx := im.loader.tx
-	tx.pool.Unchecked = rec.op != opPut
 	tx.edit.Log = tx.edit.Log[:0]
+	im.refused = false
 	err = im.loader.dispatch(rec)
-	tx.pool.Unchecked = false
-	return err
+	if rec.op != opUpdate && rec.op != opMerge || err == nil && !im.refused {
+		return nil, err
+	}
+	tx.edit.Log = tx.edit.Log[:0]
+	if e := tx.Get(0, rec.key); e != nil {
+		tx.Delete(e)
+	}
+	return tx.edit.Log, cmp.Or(err, errFilled) // a value that has made do with less memory is not the source's
 }
 
 func (im *Import) has(key []byte) bool { return im.slots.Has(slots.Of(key)) }

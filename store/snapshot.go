@@ -118,6 +118,7 @@ func (s *Store) cut(only *slots.Set, atCut func()) *Snapshot {
 		sn.holdBack = s.nextHoldBack
 	} else {
 		sn.shards = SlotLocks(only)
+		sn.holdBack = s.nextExportHoldBack
 	}
 	s.exclusively(func() {
 		s.epoch++

@@ -57,7 +57,8 @@ type Store struct {
 
 	snapshotting chan struct{} // holds a token from a Cut to the end of its Stream, and taken before any shard
 	snapshot     atomic.Pointer[Snapshot]
-	nextHoldBack holdBack // guarded by snapshotting
+	// These are for the next snapshot and the next Export, and are guarded by snapshotting.
+	nextHoldBack, nextExportHoldBack holdBack
 
 	counts           [Databases]struct{ keys, deadlines atomic.Int64 }
 	typeCounts       typeCounts

@@ -40,8 +40,10 @@ func (sn *Snapshot) Stream(sink Sink) error {
 		}
 	}
 	st.checkOverrun()
-	if sn.only == nil {
-		sn.store.nextHoldBack = sn.holdBack.after(sn.backlog.Overrun())
+	if next := sn.holdBack.after(sn.backlog.Overrun()); sn.only == nil {
+		sn.store.nextHoldBack = next
+	} else {
+		sn.store.nextExportHoldBack = next
 	}
 	sn.store.snapshot.Store(nil)
 	sn.ended.Store(true)

@@ -109,10 +109,10 @@ func (tx *Tx) LockKey(key []byte, write bool) {
 }
 
 // heldBackBy returns the running snapshot if it holds back writers of that kind,
-// and this is a writer. It is asked with the shards held, since a cut may come
+// and this is a writer on its shards. It is asked with the shards held, since a cut may come
 // while a transaction waits for them.
 func (tx *Tx) heldBackBy(kind holdBack) *Snapshot {
-	if sn := tx.store.snapshot.Load(); sn != nil && tx.write && sn.holdBack >= kind {
+	if sn := tx.store.snapshot.Load(); sn != nil && tx.write && sn.holdBack >= kind && sn.shards.meets(&tx.locks) {
 		return sn
 	}
 	return nil

@@ -27,7 +27,7 @@ interrupted leaves the cluster working, and finishes when it is run again.
   winnow cluster status --url redis://a1:6379`,
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) > 0 {
-				return errors.New("cluster takes create, add, remove or status (see winnow cluster --help)")
+				return errors.New("cluster takes create, add, remove, reclaim or status (see winnow cluster --help)")
 			}
 			return nil
 		},
@@ -42,6 +42,7 @@ interrupted leaves the cluster working, and finishes when it is run again.
 			Use: "add URL", Short: "Take in an empty group, and move slots to it until all have as many", Args: oneGroup, RunE: addGroup,
 		},
 		newClusterRemoveCommand(),
+		newClusterReclaimCommand(),
 		&cobra.Command{
 			Use: "status", Short: "Show the groups, their slots and memory, and any move; fail if a slot is not served", Args: noArguments,
 			RunE: func(cmd *cobra.Command, _ []string) error {
@@ -125,12 +126,39 @@ until the data is loaded again. It asks before it goes on.`,
 		if !*lost {
 			return operatorOf(cmd, entry).Remove(interruptible(cmd), member)
 		}
-		return operatorOf(cmd, entry).GiveUp(cmd.Context(), member, func() error {
-			if *yes {
-				return nil
-			}
-			return askToGoOn(cmd)
-		})
+		return operatorOf(cmd, entry).GiveUp(cmd.Context(), member, confirmation(cmd, *yes))
 	}
 	return cmd
+}
+
+func newClusterReclaimCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "reclaim",
+		Short: "Serve again, without their keys, slots that a recovered group has lost",
+		Long: `A group that was recovered from a member that lagged, or from older files, lacks
+the slots that it was given later, and answers CLUSTERDOWN for them.
+
+Reclaim has it serve them without their keys, so lookups there answer "not there"
+until the data is loaded again. It asks before it goes on.`,
+		Args: noArguments,
+	}
+	yes := cmd.Flags().Bool("yes", false, "do not ask")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		entry, err := remote.Find(cmd.Flag("url").Value.String())
+		if err != nil {
+			return err
+		}
+		return operatorOf(cmd, entry).Reclaim(cmd.Context(), confirmation(cmd, *yes))
+	}
+	return cmd
+}
+
+// confirmation returns a function that asks whether to go on, unless yes has said so.
+func confirmation(cmd *cobra.Command, yes bool) func() error {
+	return func() error {
+		if yes {
+			return nil
+		}
+		return askToGoOn(cmd)
+	}
 }

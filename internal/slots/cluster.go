@@ -32,7 +32,8 @@ type Cluster interface {
 	Give(group string, slots Range) error
 	// Leave takes a group without slots out of its cluster.
 	Leave() error
-	// TakeOver gives up a group that is lost for good, and claims its slots, empty.
+	// TakeOver gives up a group that is lost for good, and claims its slots, empty. Given this
+	// group's own ID, it claims the slots that the group is said to own and has no record of.
 	TakeOver(group string) error
 }
 

@@ -77,6 +77,17 @@ func (m Map) Except(group string) Map {
 	return slices.DeleteFunc(slices.Clone(m), func(c Claim) bool { return c.Group == group })
 }
 
+// Of returns the parts of a group's claims that lie in a range.
+func (m Map) Of(group string, within Range) (parts Map) {
+	for _, c := range m {
+		c.Range = Range{max(c.First, within.First), min(c.Last, within.Last)}
+		if c.Group == group && c.First <= c.Last {
+			parts = append(parts, c)
+		}
+	}
+	return parts
+}
+
 // SlotsOf returns the slots that a group owns.
 func (m Map) SlotsOf(group string) *Set {
 	set := new(Set)

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 
 	"winnow/internal/replication"
@@ -159,7 +160,9 @@ func (n *Node) TakeOver(lost string) error {
 	switch {
 	case state == nil || state.Standing != slots.Member:
 		return errNoCluster
-	case lost == state.Group || known.sightingOf(lost) == nil && !known.IsGone(lost):
+	case lost == state.Group:
+		return n.reclaim(t, state)
+	case known.sightingOf(lost) == nil && !known.IsGone(lost):
 		return errUnknownGroup
 	case !known.IsGone(lost) && (!known.sightingOf(lost).isStale() || n.pollOnce(state, lost) == nil):
 		return errors.New("that group still answers, so it can be drained, or recovered with 'winnow group recover'")
@@ -176,6 +179,7 @@ func (n *Node) TakeOver(lost string) error {
 }
 
 func (n *Node) takeOver(t Tenure, lost string) error {
+	n.interrupt(slots.Move{Other: lost, Attempt: math.MaxUint64})
 	if !n.takeTurn(2 * silence) {
 		return errBusy
 	}

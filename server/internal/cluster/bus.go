@@ -50,6 +50,7 @@ const (
 	verbReady   verb = "ready"   // step 3
 	verbGiven   verb = "given"   // step 5
 	verbAbandon verb = "abandon" // in its place
+	verbOutcome verb = "outcome" // from a target that has waited long for either
 )
 
 // A message is a request, or the answer to one.
@@ -191,6 +192,12 @@ func (n *Node) serve(l *link, from string, request message) error {
 			return l.refuse(err)
 		}
 		return l.send(message{})
+	case verbOutcome:
+		answer, err := n.answerOutcome(t, move)
+		if err != nil {
+			return l.refuse(err)
+		}
+		return l.send(answer)
 	}
 	return l.refuse(errors.New("it does not understand the request"))
 }

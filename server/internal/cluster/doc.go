@@ -9,6 +9,7 @@
 //	routes    what it has heard of the other groups                      routes.go, poll.go
 //	export    the source's side of a move                                export.go, spool.go
 //	receiver  the target's side                                          receive.go
+//	recovery  what mends a group that has lost part of its log           recovered.go
 //	bus       the connections between groups                             bus.go
 //
 // # A move

@@ -93,9 +93,10 @@ func (x *export) logAttempt(state *slots.State) error {
 	case x.move.Other == state.Group || x.routes.known.Load().sightingOf(x.move.Other) == nil:
 		return errUnknownGroup
 	case x.set.Without(state.Owned()).Len() > 0:
-		return errors.New("this group does not own all of those slots")
+		return errors.New("this group does not serve all of those slots: see winnow cluster status")
 	}
-	state.Attempts[state.Group]++
+	// The clock takes a group that has lost part of its log past the numbers that it has used before.
+	state.Attempts[state.Group] = max(state.Attempts[state.Group]+1, uint64(max(0, time.Now().UnixMilli())))
 	x.move.Attempt = state.Attempts[state.Group]
 	state.Outgoing = new(x.move)
 	return nil

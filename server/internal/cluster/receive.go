@@ -177,8 +177,8 @@ func (r *receiver) logReady() error {
 	return r.tenure.Sync()
 }
 
-func isAttempt(incoming *slots.Move, move slots.Move) bool {
-	return incoming != nil && incoming.Other == move.Other && incoming.Attempt == move.Attempt
+func isAttempt(logged *slots.Move, move slots.Move) bool {
+	return logged != nil && logged.Other == move.Other && logged.Attempt == move.Attempt
 }
 
 // claim is step 5. The source repeats it, so it may have been done long ago.

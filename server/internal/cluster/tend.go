@@ -28,6 +28,10 @@ func (n *Node) keepTending() {
 				learnt, learntBy = revision, n.state.Load()
 			}
 		}
+		if r := n.receiver.Load(); r != nil && n.routes.known.Load().IsGone(r.move.Other) {
+			r.cancel() // a machine that is lost closes no connection
+		}
+		_ = n.askOutcome(ctx, t)
 		if n.takeTurn(0) {
 			_ = n.dropUnready(t)
 			_ = n.settle(ctx, t)

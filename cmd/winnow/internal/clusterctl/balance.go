@@ -58,13 +58,19 @@ func (v *view) failure(refusal error) error {
 
 // beforeRetry returns the cause of a failure unless the step is worth another try.
 func (o *Operator) beforeRetry(ctx context.Context, tries int, cause error) error {
-	if tries == maxTries || isPermanent(cause) || strings.Contains(cause.Error(), "maxmemory") {
+	if tries == maxTries || isPermanent(cause) || lacksRoom(cause) {
 		return cause
 	}
 	if !strings.Contains(cause.Error(), "knows no other") { // it hears of a new group within moments
 		printLine(o.progress, "Trying again: %v", cause)
 	}
 	return pause(ctx, time.Duration(tries)*100*time.Millisecond)
+}
+
+// lacksRoom reports whether a move has failed at the target's maxmemory. One that fails at the source's does better next time.
+func lacksRoom(cause error) bool {
+	_, refusal, _ := strings.Cut(cause.Error(), "the other group refuses")
+	return strings.Contains(refusal, "maxmemory")
 }
 
 func sharesOf(leaders []*view, leaving string) (shares []share) {

@@ -28,6 +28,9 @@ func (o *Operator) Status(ctx context.Context) error {
 			continue
 		}
 		unserved = max(unserved, v.unserved)
+		if v.lacksSlots() {
+			printLine(o.out, "%s has lost the keys of %d slots that it was given: see winnow cluster reclaim --help.", v.own(), v.unserved)
+		}
 		if v.move != nil && v.move.outgoing {
 			printLine(o.out, "%s", v.describeMove())
 		} else if v.lastFailure != "" {
