@@ -125,7 +125,7 @@ func (s Server) readMap(ctx context.Context, first string) {
 	}
 	for _, address := range candidates {
 		asking, cancel := context.WithTimeout(ctx, mapTimeout)
-		ranges, err := s.nodeClient(address).ClusterSlots(asking).Result()
+		ranges, err := s.nodeClient(address).ClusterSlots(asking).Result() //nolint:staticcheck // Redis 6 lacks CLUSTER SHARDS.
 		cancel()
 		if err == nil {
 			r.setMap(ranges, s.node(address).options.Addr)
