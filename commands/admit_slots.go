@@ -26,6 +26,8 @@ const (
 	errCrossSlot   replyError = "CROSSSLOT Keys in request don't hash to the same slot"
 	errUnserved    replyError = "CLUSTERDOWN Hash slot not served"
 	errHeldTooLong replyError = "CLUSTERDOWN The cluster is down: slots are on their way between two groups, and one of them does not answer"
+
+	errNoClusterScript replyError = "ERR Can not run script on cluster, 'no-cluster' flag is set."
 )
 
 var (
@@ -165,6 +167,9 @@ func (s *scriptServer) admitScriptSlots(cmd *command, args [][]byte) error {
 	case own.several:
 		return fmt.Errorf("Command '%s' in script attempted to access keys that don't hash to the same slot", cmd.name)
 	case own.one && !c.service.Served.Has(own.slot) && (!s.slots.one || s.slots.slot != own.slot):
+		if !c.service.Held.Has(own.slot) && c.engine.cluster.Owner(own.slot) == "" {
+			return errors.New("Script attempted to access a slot not served")
+		}
 		return errors.New("Script attempted to access a non local key in a cluster node")
 	case all.several:
 		return errors.New("Script attempted to access keys that do not hash to the same slot")

@@ -149,14 +149,19 @@ func nodeLine(st slots.Status, g slots.Group, m slots.Node) string {
 	} else if m.Down {
 		flags, link, heard = flags+",fail", "disconnected", 0
 	}
-	var epoch uint64
-	for _, claim := range st.Map {
-		if claim.Group == g.ID {
+	epoch := configEpoch(st.Map, g.ID)
+	_, port := replication.SplitAddress(m.Address)
+	return fmt.Sprintf("%s %s@%d %s %s 0 %d %d %s%s", slots.LongID(m.Address), clientSpelling(m.Address), port, flags, master, heard, epoch, link, owned)
+}
+
+// configEpoch returns the epoch of a group's latest claim, or 0 if it has no slots.
+func configEpoch(claims slots.Map, group string) (epoch uint64) {
+	for _, claim := range claims {
+		if claim.Group == group {
 			epoch = max(epoch, claim.Epoch)
 		}
 	}
-	_, port := replication.SplitAddress(m.Address)
-	return fmt.Sprintf("%s %s@%d %s %s 0 %d %d %s%s", slots.LongID(m.Address), clientSpelling(m.Address), port, flags, master, heard, epoch, link, owned)
+	return epoch
 }
 
 func clusterReplicas(c *Runner, args [][]byte) error {
@@ -196,7 +201,7 @@ func clusterInfo(c *Runner, _ [][]byte) error {
 	assigned := slots.Count - st.Unserved
 	c.out.Text(fmt.Sprintf("cluster_state:%s\r\ncluster_slots_assigned:%d\r\ncluster_slots_ok:%d\r\ncluster_slots_pfail:0\r\ncluster_slots_fail:%d\r\n"+
 		"cluster_known_nodes:%d\r\ncluster_size:%d\r\ncluster_current_epoch:%d\r\ncluster_my_epoch:%d\r\n",
-		state, assigned, max(assigned-failing, 0), failing, nodes, owners, max(st.Map.Epoch(), st.Epoch), st.Epoch))
+		state, assigned, max(assigned-failing, 0), failing, nodes, owners, max(st.Map.Epoch(), st.Epoch), configEpoch(st.Map, st.Groups[0].ID)))
 	return nil
 }
 

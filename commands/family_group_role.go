@@ -75,7 +75,7 @@ func (e *Engine) replicationFields(field func(name, text string)) {
 	if st.Leads() {
 		masterFields(st, field)
 	} else {
-		slaveFields(st, field)
+		e.slaveFields(st, field)
 	}
 	field("master_failover_state", e.failover.String())
 	field("master_replid", fmt.Sprintf("%040x", st.GroupID))
@@ -109,7 +109,7 @@ func masterFields(st replication.Status, field func(name, text string)) {
 	}
 }
 
-func slaveFields(st replication.Status, field func(name, text string)) {
+func (e *Engine) slaveFields(st replication.Status, field func(name, text string)) {
 	host, port := replication.SplitAddress(st.Leader)
 	silence := -1
 	if leader, found := st.Find(st.Leader); found {
@@ -122,7 +122,7 @@ func slaveFields(st replication.Status, field func(name, text string)) {
 	field("master_last_io_seconds_ago", strconv.Itoa(silence))
 	field("master_sync_in_progress", oneOrZero(linkState(st) == "sync"))
 	field("slave_repl_offset", fmt.Sprint(st.Applied))
-	field("slave_read_only", "0") // it forwards writes
+	field("slave_read_only", oneOrZero(e.cluster != nil)) // outside a cluster, it forwards writes
 	field("connected_slaves", "0")
 }
 

@@ -100,6 +100,9 @@ func (e *Engine) partOfClientsMemory(divisor, least, most int64) int {
 
 // runScript runs a script for the command in args, and writes its reply. It returns an error only if the script did not start.
 func (c *Runner) runScript(s *script.Script, args, keys, rest [][]byte) error {
+	if s.NoCluster && c.service != nil {
+		return errNoClusterScript
+	}
 	shared := &c.engine.scripts
 	cmd := c.cmd
 	if !c.inExec {
@@ -278,7 +281,7 @@ func (cmd *command) runsInScripts() bool {
 		return !cmd.is(runsScript | notInMulti | admin)
 	}
 	switch cmd.name {
-	case "ping", "echo", "select", "time", "info", "lastsave":
+	case "ping", "echo", "select", "time", "info", "lastsave", "cluster|keyslot":
 		return true
 	}
 	return false

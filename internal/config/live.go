@@ -23,9 +23,13 @@ func (c *Config) All() []Pair {
 
 // readOnly returns the settings of Redis that winnow does not have, but that tools ask about.
 func (c *Config) readOnly() []Pair {
+	databases := "16"
+	if c.ClusterEnabled {
+		databases = "1"
+	}
 	return []Pair{
 		{"save", c.showSave()},
-		{"databases", "16"},
+		{"databases", databases},
 		{"maxmemory-policy", "noeviction"},
 		{"notify-keyspace-events", ""},
 		{"proto-max-bulk-len", showSize(64 << 20)},

@@ -51,6 +51,8 @@ type Script struct {
 	SHA Digest
 	// ReadOnly says that its first line has the flag no-writes.
 	ReadOnly bool
+	// NoCluster says that it has the flag no-cluster.
+	NoCluster bool
 
 	proto *lua.FunctionProto
 	size  int // bytes that it keeps in memory
@@ -94,7 +96,9 @@ func (s *Script) readShebang(source []byte) (body []byte, _ error) {
 			switch flag {
 			case "no-writes":
 				s.ReadOnly = true
-			case "", "allow-oom", "allow-stale", "no-cluster", "allow-cross-slot-keys":
+			case "no-cluster":
+				s.NoCluster = true
+			case "", "allow-oom", "allow-stale", "allow-cross-slot-keys":
 			default:
 				return nil, Error("ERR Unexpected flag in script shebang: " + flag)
 			}
