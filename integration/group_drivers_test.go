@@ -34,14 +34,20 @@ type driver func(command string) (string, error)
 // drivers are known by library and mode, as in "ioredis/sentinel".
 type drivers map[string]driver
 
-func connectDrivers(t *testing.T, o driverOptions) drivers {
-	node, python := needProgram(t, "node"), needProgram(t, "python3")
+// needInterpreters returns the paths of node and python3, once it has seen that they have their client libraries.
+func needInterpreters(t *testing.T) (node, python string) {
+	node, python = needProgram(t, "node"), needProgram(t, "python3")
 	if _, err := os.Stat("testdata/node/node_modules"); err != nil {
 		missing(t, "npm ci has not been run in integration/testdata/node")
 	}
 	if exec.Command(python, "-c", "import importlib.util as u; assert u.find_spec('redis')").Run() != nil {
 		missing(t, "python3 cannot import redis")
 	}
+	return node, python
+}
+
+func connectDrivers(t *testing.T, o driverOptions) drivers {
+	node, python := needInterpreters(t)
 	all := drivers{}
 	all.addGoRedis(t, o)
 	all.addRueidis(t, o)
@@ -106,15 +112,28 @@ func (all drivers) addRueidis(t *testing.T, o driverOptions) {
 	}
 }
 
-// addScript starts a script with the options in JSON. It prints "ready", and then
-// answers each line "driver command" with "reply" or "error", a space, and a string in JSON.
+// addScript starts a script with the options in JSON. Each line that it is sent is "driver command".
 func (all drivers) addScript(t *testing.T, o driverOptions, interpreter, script string, libraries ...string) {
-	options, jsonErr := json.Marshal(o)
-	cmd := exec.Command(interpreter, script, string(options))
+	options, err := json.Marshal(o)
+	if err != nil {
+		t.Fatal(err)
+	}
+	ask := startDriverScript(t, interpreter, script, string(options))
+	for _, library := range libraries {
+		for _, name := range []string{library + "/plain", library + "/sentinel"} {
+			all[name] = func(command string) (string, error) { return ask(name + " " + command) }
+		}
+	}
+}
+
+// startDriverScript starts a script that prints "ready", and then answers
+// each line with "reply" or "error", a space, and a string in JSON.
+func startDriverScript(t *testing.T, interpreter, script string, args ...string) driver {
+	cmd := exec.Command(interpreter, append([]string{script}, args...)...)
 	_, statErr := os.Stat(script) // this also ties go test's cached result to the script
 	requests, inErr := cmd.StdinPipe()
 	output, scriptOutput, outErr := os.Pipe()
-	if err := errors.Join(jsonErr, statErr, inErr, outErr); err != nil {
+	if err := errors.Join(statErr, inErr, outErr); err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = output.Close() })
@@ -130,7 +149,7 @@ func (all drivers) addScript(t *testing.T, o driverOptions, interpreter, script 
 		t.Fatalf("%s printed %q (%v)", script, line, err)
 	}
 	var oneAtATime sync.Mutex
-	ask := func(request string) (string, error) {
+	return func(request string) (string, error) {
 		oneAtATime.Lock()
 		defer oneAtATime.Unlock()
 		_, writeErr := fmt.Fprintln(requests, request)
@@ -144,11 +163,6 @@ func (all drivers) addScript(t *testing.T, o driverOptions, interpreter, script 
 			return "", errors.New(text)
 		}
 		return text, nil
-	}
-	for _, library := range libraries {
-		for _, name := range []string{library + "/plain", library + "/sentinel"} {
-			all[name] = func(command string) (string, error) { return ask(name + " " + command) }
-		}
 	}
 }
 
