@@ -27,8 +27,8 @@ type container struct {
 	port, monitor string
 }
 
-// runContainers starts them all.
-func runContainers(t *testing.T, containers []*container) {
+// runContainers starts them all, and returns what turns their addresses into this machine's.
+func runContainers(t *testing.T, containers []*container) *strings.Replacer {
 	var addresses []string
 	for _, c := range containers {
 		c.port = lastingPort(t)
@@ -53,6 +53,7 @@ func runContainers(t *testing.T, containers []*container) {
 		}
 		startProcess(t, cmd)
 	}
+	return onLoopback
 }
 
 // expectOneStore requires that each container gets ready, wants the password, and sees the others' writes.
@@ -123,7 +124,14 @@ type manifest struct {
 		Replicas        int
 		ServiceName     string `yaml:"serviceName"`
 		PodManagement   string `yaml:"podManagementPolicy"`
-		Template        struct{ Spec podSpec }
+		Selector        struct {
+			MatchLabels map[string]string `yaml:"matchLabels"`
+			Labels      map[string]string `yaml:",inline"` // a Service's
+		}
+		Template struct {
+			Metadata struct{ Labels map[string]string }
+			Spec     podSpec
+		}
 	}
 }
 
@@ -168,9 +176,9 @@ func renderChart(t *testing.T, values string) map[string]manifest {
 	}
 }
 
-// podsOf does what a cluster would with the StatefulSet: it names the pods, fills their volumes and expands their variables.
-func podsOf(t *testing.T, objects map[string]manifest) (pods []*container) {
-	set := objects["StatefulSet/shop-winnow"].Spec
+// podsOf does what a cluster would with a StatefulSet: it names the pods, fills their volumes and expands their variables.
+func podsOf(t *testing.T, objects map[string]manifest, setName string) (pods []*container) {
+	set := objects["StatefulSet/"+setName].Spec
 	spec := set.Template.Spec
 	for i := range set.Replicas {
 		dirs := map[string]string{"data": t.TempDir()}
@@ -181,7 +189,7 @@ func podsOf(t *testing.T, objects map[string]manifest) (pods []*container) {
 			}
 			dirs[v.Name] = dataDirWith(t, files)
 		}
-		name := fmt.Sprint("shop-winnow-", i)
+		name := fmt.Sprint(setName, "-", i)
 		replacements := []string{"$(POD_NAME)", name}
 		for _, mount := range spec.Containers[0].Mounts {
 			replacements = append(replacements, mount.Path, dirs[mount.Name])
@@ -198,7 +206,7 @@ func podsOf(t *testing.T, objects map[string]manifest) (pods []*container) {
 func TestChartRunsALoneServer(t *testing.T) {
 	t.Parallel()
 	objects := renderChart(t, "{}")
-	pods := podsOf(t, objects)
+	pods := podsOf(t, objects, "shop-winnow")
 	if _, has := objects["PodDisruptionBudget/shop-winnow"]; has || len(pods) != 1 {
 		t.Fatalf("%d pods; a disruption budget: %v", len(pods), has)
 	}
@@ -239,7 +247,7 @@ settings: {appendfsync: always, group-lease: no, maxmemory: 100000000}`)
 	settings := &tls.Config{RootCAs: x509.NewCertPool(), ServerName: "127.0.0.1", Certificates: []tls.Certificate{own.Certificate}}
 	settings.RootCAs.AddCert(authority.Leaf)
 
-	pods := podsOf(t, objects)
+	pods := podsOf(t, objects, "shop-winnow")
 	runContainers(t, pods)
 	c := expectOneStore(t, pods, "012345", settings)
 	expectSetting(c, "appendfsync", "always")
@@ -252,6 +260,7 @@ func TestChartRefusesValuesThatCannotWork(t *testing.T) {
 	for values, cause := range map[string]string{
 		"members=3":                     "a group needs groupSecret",
 		"members=2,groupSecret.value=s": "members",
+		"groups=0":                      "groups",
 		"tls.clientCertificates=true":   "needs tls.existingSecret",
 	} {
 		r := runDeployTool(t, nil, "helm", "template", chartDir, "--set", values)

@@ -8,6 +8,10 @@ image:
 # 1 is a lone server. 3, 5 or 7 is a replicated group: docs/groups.md tells how to go from one number to another.
 members: 1
 
+# More than 1 is a cluster, of that many groups with that many members each. They share out the keys once
+# "winnow cluster create" has been run, as helm's notes show. docs/groups.md tells how to add and remove one.
+groups: 1
+
 # Give each secret either as text, or as the name of a Secret that has it under the key shown.
 password: # for clients; without one, every pod that can reach winnow can use it
   value: ""
@@ -41,7 +45,7 @@ resources:
 # Time to hand over, and to save the last snapshot.
 terminationGracePeriodSeconds: 300
 
-# With true, two members never share a node. With false they only avoid it, as a cluster of one node needs.
+# With true, two members of a group never share a node. With false they only avoid it, as a cluster of one node needs.
 separateNodes: true
 nodeSelector: {}
 tolerations: []

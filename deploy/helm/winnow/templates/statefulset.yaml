@@ -1,4 +1,8 @@
+{{- include "winnow.eachGroup" (list . "winnow.statefulSet") }}
+{{- define "winnow.statefulSet" }}
 {{- $name := include "winnow.name" . }}
+{{- $shared := include "winnow.sharedName" . }}
+{{- $cluster := include "winnow.isCluster" . }}
 {{- $group := gt (int .Values.members) 1 }}
 {{- $password := or .Values.password.value .Values.password.existingSecret }}
 {{- if and $group (not (or .Values.groupSecret.value .Values.groupSecret.existingSecret)) }}
@@ -7,6 +11,7 @@
 {{- if and .Values.tls.clientCertificates (not .Values.tls.existingSecret) }}
 {{- fail "tls.clientCertificates needs tls.existingSecret" }}
 {{- end }}
+---
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -80,11 +85,16 @@ spec:
             {{- else }}
             - {name: WINNOW_PORT, value: "6379"}
             {{- end }}
-            {{- if $group }}
+            {{- if $cluster }}
+            - {name: WINNOW_CLUSTER_ENABLED, value: "yes"}
+            {{- end }}
+            {{- if or $group $cluster }}
             - name: POD_NAME
               valueFrom:
                 fieldRef: {fieldPath: metadata.name}
             - {name: WINNOW_ANNOUNCE, value: "$(POD_NAME){{ include "winnow.addressSuffix" . }}"}
+            {{- end }}
+            {{- if $group }}
             - {name: WINNOW_GROUP_MEMBERS, value: "{{ include "winnow.addresses" . }}"}
             - {name: WINNOW_GROUP_SECRET_FILE, value: /etc/winnow/group/group-secret}
             {{- end }}
@@ -122,14 +132,14 @@ spec:
             {{- end }}
       volumes:
         - name: settings
-          configMap: {name: {{ $name }}}
+          configMap: {name: {{ $shared }}}
         {{- if $password }}
         - name: password
-          secret: {secretName: {{ .Values.password.existingSecret | default $name | quote }}, defaultMode: 288} # 0440
+          secret: {secretName: {{ .Values.password.existingSecret | default $shared | quote }}, defaultMode: 288} # 0440
         {{- end }}
         {{- if $group }}
         - name: group
-          secret: {secretName: {{ .Values.groupSecret.existingSecret | default $name | quote }}, defaultMode: 288}
+          secret: {secretName: {{ .Values.groupSecret.existingSecret | default $shared | quote }}, defaultMode: 288}
         {{- end }}
         {{- with .Values.tls.existingSecret }}
         - name: tls
@@ -145,3 +155,4 @@ spec:
         {{- end }}
         resources:
           requests: {storage: {{ quote .Values.storage.size }}}
+{{- end }}
