@@ -178,7 +178,7 @@ func TestAnOverrunExportHoldsBackTheWritersOfItsShardsNextTime(t *testing.T) {
 	write := func() {
 		tx := s.NewTx(0)
 		tx.Lock(SlotLocks(movingSlot()), true)
-		overwrite(tx, key, 2)
+		overwrite(tx, key, 3)
 		tx.Unlock()
 	}
 	discard := func([]byte) error { return nil }

@@ -49,17 +49,17 @@ func onLeader(ctx context.Context, member *view, do func(leader *view) error) er
 }
 
 // command sends a subcommand of CLUSTER. A refusal is permanent, unless it comes of a change of leader or a move.
-func (v *view) command(ctx context.Context, args ...any) (any, error) {
-	reply, err := v.server.Call(ctx, append([]any{"CLUSTER"}, args...)...)
+func (v *view) command(ctx context.Context, args ...any) error {
+	_, err := v.server.Call(ctx, append([]any{"CLUSTER"}, args...)...)
 	if err == nil || !strings.Contains(err.Error(), ": ERR ") {
-		return reply, err
+		return err
 	}
 	for _, passing := range []string{replication.ErrNotLeader.Error(), replication.ErrOutcomeUnknown.Error(), "in another move"} {
 		if strings.Contains(err.Error(), passing) {
-			return nil, err
+			return err
 		}
 	}
-	return nil, permanent{err}
+	return permanent{err}
 }
 
 // ownAddress is what a lone server without announce goes by: the address in its URL.
@@ -103,7 +103,7 @@ func (o *Operator) Create(ctx context.Context, members []remote.Server) error {
 	o.known = first.own().members
 	err = onLeader(ctx, first, func(leader *view) (err error) {
 		if !leader.isInCluster() {
-			_, err = leader.command(ctx, "FOUND", leader.ownAddress())
+			err = leader.command(ctx, "FOUND", leader.ownAddress())
 		}
 		return err
 	})
@@ -187,7 +187,7 @@ func (o *Operator) join(ctx context.Context, leader *view) error {
 		if err != nil {
 			return err
 		}
-		if _, err := leader.command(ctx, "JOIN", invitation, leader.ownAddress()); err != nil {
+		if err := leader.command(ctx, "JOIN", invitation, leader.ownAddress()); err != nil {
 			return err
 		}
 	}
@@ -228,8 +228,7 @@ func (o *Operator) Remove(ctx context.Context, member remote.Server) error {
 		return err
 	}
 	err = onLeader(ctx, v, func(leader *view) error {
-		_, err := leader.command(ctx, "LEAVE")
-		return err
+		return leader.command(ctx, "LEAVE")
 	})
 	if err != nil {
 		return err
@@ -279,8 +278,7 @@ func (o *Operator) GiveUp(ctx context.Context, member remote.Server, confirm fun
 		return err
 	}
 	err = onLeader(ctx, overview, func(leader *view) error {
-		_, err := leader.command(ctx, "TAKEOVER", lost.id)
-		return err
+		return leader.command(ctx, "TAKEOVER", lost.id)
 	})
 	if err == nil {
 		_, err = o.awaitDeparture(ctx, lost)

@@ -27,8 +27,7 @@ func (o *Operator) Reclaim(ctx context.Context, confirm func() error) error {
 	}
 	for _, v := range lacking {
 		err := onLeader(ctx, v, func(leader *view) error {
-			_, err := leader.command(ctx, "TAKEOVER", leader.own().id)
-			return err
+			return leader.command(ctx, "TAKEOVER", leader.own().id)
 		})
 		if err != nil {
 			return err
