@@ -53,7 +53,7 @@ func clusterFamily() family {
 			summary: "On a leader, starts to move slots to another group."},
 		{name: "leave", arity: 2, flags: operator, run: clusterLeave, summary: "On a leader, takes its group out of the cluster, once it has no slots."},
 		{name: "takeover", arity: 3, flags: operator, run: clusterTakeOver, syntax: "group-id",
-			summary: "On a leader, gives up a group that is lost for good, and serves its slots without their keys."},
+			summary: "On a leader, gives up a group that is lost for good, and serves its slots without their keys. Given its own ID, it serves those that it has lost itself."},
 	})
 	for i := range cluster.subcommands {
 		if sub := &cluster.subcommands[i]; sub.name != "cluster|keyslot" {
