@@ -3,6 +3,7 @@ package integration
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"os/exec"
 	"slices"
 	"strings"
@@ -203,30 +204,31 @@ func TestClusterClientsFollowMovesAndFailovers(t *testing.T) {
 	caches := map[string]rueidis.Client{"cluster": connectRueidisToCluster(t, steady.Addr)}
 	writers, stop := startClientWriters(t, all, moving, staying)
 
-	stage := func(name string, mayFail bool, change func()) {
+	stage := func(name string, change func(), mayFail ...string) {
 		t.Helper()
 		change()
 		for _, w := range writers {
 			failures, longest := w.endStage(t, name)
 			t.Logf("%s, %s: %d rounds failed, and the longest took %v %.200q", name, w.name, len(failures), longest.Round(time.Millisecond), failures[:min(len(failures), 1)])
-			if len(failures) > 0 && !mayFail {
+			if len(failures) > 0 && !slices.Contains(mayFail, w.name) {
 				t.Errorf("%s, %s: %v", name, w.name, errors.Join(failures...))
 			}
 		}
 	}
-	stage("the start", false, func() { expectContentCheck(t, steady) })
-	stage("a move", false, func() { c.Move(moving, away) })
-	stage("a handover", false, func() {
+	stage("the start", func() { expectContentCheck(t, steady) })
+	stage("a move", func() { c.Move(moving, away) })
+	// A member that stops leading closes the connections that track keys, as those of rueidis do.
+	stage("a handover", func() {
 		host, port, _ := strings.Cut(doomed.Announce, ":")
 		away.Head().Dial(2).Expect(`+"OK"`, "FAILOVER", "TO", host, port, "TIMEOUT", "60000")
-	})
-	stage("a kill", true, func() { doomed.Kill() })
+	}, "rueidis")
+	stage("a kill", doomed.Kill, slices.Collect(maps.Keys(all))...)
 	witness := steady.Dial(2)
 	eventually(t, "the other group to show the member as failed", func() bool {
 		return strings.Contains(witness.Do("CLUSTER", "NODES"), "@"+doomed.Port+" slave,fail ") &&
 			!strings.Contains(witness.Do("CLUSTER", "SLOTS"), `"127.0.0.1" :`+doomed.Port)
 	})
-	stage("a move back", false, func() {
+	stage("a move back", func() {
 		doomed.Start()
 		c.Move(moving, home)
 	})
