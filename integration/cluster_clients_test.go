@@ -103,7 +103,7 @@ func (w *clientWriter) run(stop <-chan struct{}) {
 		select {
 		case <-stop:
 			return
-		case <-time.After(50 * time.Millisecond):
+		case <-time.After(120 * time.Millisecond):
 		}
 		var err error
 		for _, key := range w.keys {
@@ -141,10 +141,9 @@ func (w *clientWriter) roundsDone() int {
 	return w.rounds
 }
 
-// endStage waits for a round that began after the call. It returns the errors since the last stage, and the longest round.
-func (w *clientWriter) endStage(t *testing.T, stage string) (failures []error, longest time.Duration) {
+// endStage waits for a round that began after roundsDone gave before. It returns the errors since the last stage, and the longest round.
+func (w *clientWriter) endStage(t *testing.T, stage string, before int) (failures []error, longest time.Duration) {
 	t.Helper()
-	before := w.roundsDone()
 	eventually(t, w.name+" to work after "+stage, func() bool { return w.roundsDone() >= before+2 })
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -207,8 +206,12 @@ func TestClusterClientsFollowMovesAndFailovers(t *testing.T) {
 	stage := func(name string, change func(), mayFail ...string) {
 		t.Helper()
 		change()
+		before := map[*clientWriter]int{}
 		for _, w := range writers {
-			failures, longest := w.endStage(t, name)
+			before[w] = w.roundsDone()
+		}
+		for _, w := range writers {
+			failures, longest := w.endStage(t, name, before[w])
 			t.Logf("%s, %s: %d rounds failed, and the longest took %v %.200q", name, w.name, len(failures), longest.Round(time.Millisecond), failures[:min(len(failures), 1)])
 			if len(failures) > 0 && !slices.Contains(mayFail, w.name) {
 				t.Errorf("%s, %s: %v", name, w.name, errors.Join(failures...))

@@ -10,12 +10,12 @@ import (
 // This runs the code of the recipe "Split a filter that is larger than a machine" of docs/recipes.md.
 func TestSplitFilterRecipe(t *testing.T) {
 	t.Parallel()
-	const page, capacity, rate = "../docs/recipes.md", 100_000, 0.01
+	const page, capacity, rate = "../docs/recipes.md", 50_000, 0.01
 	_, python := needInterpreters(t)
 	if _, err := os.Stat(page); err != nil { // this ties go test's cached result to the page
 		t.Fatal(err)
 	}
-	small := []string{"--maxmemory", "120000"}
+	small := []string{"--maxmemory", "60000"}
 	c := startCluster(t, 2, 1, small...)
 	c.Owner("seen").Head().Dial(2).Expect(`-"OOM"*`, "BF.RESERVE", "seen", fmt.Sprint(rate), fmt.Sprint(capacity))
 
