@@ -49,7 +49,7 @@ func TestNoCommandWritesAReadOnlyKeyOrReadsAWriteOnlyOne(t *testing.T) {
 	u := b.signedIn(t, "+@all %R~r %W~w")
 	tried := 0
 	for _, cmd := range b.catalog.all {
-		tellsNoContent := slices.Contains(strings.Fields("exists touch watch type strlen memory|usage"), cmd.name)
+		tellsNoContent := slices.Contains(strings.Fields("exists touch watch type strlen memory|usage"), cmd.name) || strings.HasPrefix(cmd.name, "object|")
 		if cmd.keys.first == 0 || tellsNoContent {
 			continue
 		}

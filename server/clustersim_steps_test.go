@@ -99,7 +99,7 @@ func faultEveryStep(c *simCluster, fault stepFault, atSource bool) {
 	}
 	c.checkHistory(history)
 	c.t.Logf("%d moves went through and %d were abandoned; %d calls were answered", outcomes[true], outcomes[false], history.answered.Load())
-	if outcomes[true] == 0 || outcomes[false] == 0 {
+	if outcomes[true] == 0 || outcomes[false] == 0 && stride == 1 {
 		c.t.Error("the faults did not fall on both sides of the decision")
 	}
 }

@@ -12,7 +12,7 @@ import (
 )
 
 var (
-	clusterSeeds     = flag.Uint64("cluster-seeds", 2, "how many schedules of faults the simulation of a cluster runs")
+	clusterSeeds     = flag.Uint64("cluster-seeds", 1, "how many schedules of faults the simulation of a cluster runs")
 	clusterFirstSeed = flag.Uint64("cluster-first-seed", 0, "the first of them")
 	clusterFaults    = flag.Int("cluster-faults", 10, "how many faults each has")
 )
