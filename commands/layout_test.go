@@ -184,7 +184,7 @@ var mergingKinds = []mergingKind{
 	{"Count-Min", "CMS.INITBYDIM @ 50 3", "CMS.INCRBY @ shared 2", "CMS.MERGE sum 2 a b", "CMS.QUERY sum shared", ":4"},
 }
 
-func (k mergingKind) empty(key string) string { return strings.ReplaceAll(k.create, "@", key) }
+func (k mergingKind) emptySum() string { return strings.ReplaceAll(k.create, "@", "sum") }
 
 func (k mergingKind) filled(key string) string {
 	return strings.ReplaceAll(k.create+";"+k.fill, "@", key)
@@ -194,7 +194,7 @@ func TestSketchesMadeAfterAnImportUniteWithImportedOnes(t *testing.T) {
 	for _, imported := range mergingKinds {
 		b := newLoggedBench(t)
 		b.mustRestore(t, "a", redisPayload(t, imported.filled("k")))
-		b.say(imported.filled("b") + ";" + imported.empty("sum"))
+		b.say(imported.filled("b") + ";" + imported.emptySum())
 		b.expectSaid(t, imported.merge+";"+imported.count, imported.both)
 
 		b.say("FLUSHALL")
@@ -214,7 +214,7 @@ func TestSketchesMadeBesideStoredOnesUniteWithThose(t *testing.T) {
 		b.say("SELECT 3;" + k.filled("a") + "; SWAPDB 0 3; FLUSHDB; SELECT 0")
 		b.mustRestore(t, "imported", redisPayload(t, k.filled("k")))
 		b = b.restarted(t)
-		b.say(k.filled("b") + ";" + k.empty("sum"))
+		b.say(k.filled("b") + ";" + k.emptySum())
 		b.expectSaid(t, k.merge+";"+k.count, k.both)
 	}
 }
@@ -229,7 +229,7 @@ func TestAStraySketchDoesNotOverturnTheChoiceOfAnImport(t *testing.T) {
 		tx.Unlock()
 		other.say(k.filled("k"))
 		b.mustRestore(t, "stray", other.payloadOf("k"))
-		b.say(k.filled("b") + ";" + k.empty("sum"))
+		b.say(k.filled("b") + ";" + k.emptySum())
 		b.expectSaid(t, k.merge+";"+k.count, k.both)
 	}
 }
@@ -237,7 +237,7 @@ func TestAStraySketchDoesNotOverturnTheChoiceOfAnImport(t *testing.T) {
 func TestAnEmptyDestinationTakesItsSourcesHash(t *testing.T) {
 	for _, k := range mergingKinds {
 		b := newLoggedBench(t)
-		b.say(k.empty("sum"))
+		b.say(k.emptySum())
 		b.mustRestore(t, "a", redisPayload(t, k.filled("k")))
 		b.mustRestore(t, "b", redisPayload(t, k.filled("b")+"; RENAME b k"))
 		b.expectSaid(t, k.merge+";"+k.count, k.both)
@@ -253,7 +253,7 @@ func TestAnEmptyDestinationTakesItsSourcesHash(t *testing.T) {
 func TestAMixOfHashesIsRefused(t *testing.T) {
 	for _, k := range mergingKinds {
 		b := newLoggedBench(t)
-		b.say(k.filled("a") + ";" + k.empty("sum"))
+		b.say(k.filled("a") + ";" + k.emptySum())
 		b.mustRestore(t, "b", redisPayload(t, k.filled("k")))
 		logged := len(b.records)
 		b.expectSaid(t, k.merge, sketch.ErrMixedHashes.Error())

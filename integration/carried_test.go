@@ -98,7 +98,7 @@ func (v carriedValue) typeID(t *testing.T) byte {
 }
 
 func TestCarriedValuesStillLoad(t *testing.T) {
-	t.Parallel()
+	heavy(t)
 	if *updateDumps {
 		recordCarriedValues(t)
 	}

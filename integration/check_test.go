@@ -95,7 +95,7 @@ func expectItems(c *rawConn, big, small, early, middle string) {
 }
 
 func TestCheckAndRepair(t *testing.T) {
-	t.Parallel()
+	heavy(t)
 	sample, log := sampleData(t), logFile(2)
 	run := func(name string, test func(t *testing.T, files map[string]string)) {
 		t.Run(name, func(t *testing.T) { test(t, maps.Clone(sample)) })

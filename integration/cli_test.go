@@ -55,7 +55,7 @@ func fileHolding(t *testing.T, name, text string) string {
 }
 
 func TestCLIManualExamples(t *testing.T) {
-	t.Parallel()
+	heavy(t)
 	runConsoleBlocks(t, "../docs/cli.md")
 }
 
@@ -251,7 +251,7 @@ func TestCLIDedupOutlastsARestart(t *testing.T) {
 }
 
 func TestCLIBenchLeavesOnlyTheUsersKeys(t *testing.T) {
-	t.Parallel()
+	heavy(t)
 	first, second := startServer(t), startServer(t, "--requirepass", "pw")
 	c := first.Dial(2)
 	c.Expect(":1", "BF.ADD", "bench:mine", "x")

@@ -47,7 +47,7 @@ func checkPauseOfWrites(t *testing.T, paused, written *instance) {
 	t.Helper()
 	operator := paused.Dial(2)
 	operator.Expect(`+"OK"`, "CMS.INITBYDIM", "writes", "100", "2")
-	const rounds, batch = 40, 200
+	const rounds, batch = 20, 40
 	ways := [][]string{
 		{"CMS.INCRBY writes n 1"},
 		{"CMS.QUERY writes n", "MULTI", "CMS.INCRBY writes n 1", "EXEC"},

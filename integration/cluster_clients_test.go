@@ -187,7 +187,7 @@ func expectContentCheck(t *testing.T, s *instance) {
 
 // With -v, this prints the errors and pauses of which docs/group-clients.md tells.
 func TestClusterClientsFollowMovesAndFailovers(t *testing.T) {
-	t.Parallel()
+	heavy(t)
 	const moving, staying = "b", "c"
 	c := startCluster(t, 2, 3)
 	home := c.Owner(moving)

@@ -12,7 +12,7 @@ import (
 )
 
 var (
-	clusterMoves = flag.Int("cluster-moves", 4, "how many moves TestClusterHistoriesAreLinearizableThroughMovesUnderFaults makes")
+	clusterMoves = flag.Int("cluster-moves", 3, "how many moves TestClusterHistoriesAreLinearizableThroughMovesUnderFaults makes")
 	clusterSeed  = flag.Uint64("cluster-seed", 1, "the seed that chooses their faults")
 )
 

@@ -37,7 +37,7 @@ func describeKeys(t *testing.T, rdb redis.UniversalClient, keys []string) map[st
 }
 
 func TestAClusterGrowsFromAServerWithDataAndShrinksWithEveryValueWhole(t *testing.T) {
-	t.Parallel()
+	heavy(t)
 	first := startShard(t, 1, "--cluster-enabled", "no")
 	makeEveryLayout(first.Lone.Dial(2), "k:")
 	runFormatScript(first.Lone.Dial(2), laterTypes, "k:")

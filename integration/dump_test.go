@@ -372,7 +372,7 @@ func (k dumpKey) requireHalfLoaded() {
 }
 
 func TestHalfLoadedFiltersWaitAcrossRestarts(t *testing.T) {
-	t.Parallel()
+	heavy(t)
 	s := startServer(t)
 	files := map[dumpKey]dumpFile{}
 	for _, name := range []string{"bf-grown-expansion-3", "cf-grown-deletes-repeats"} {

@@ -173,11 +173,17 @@ var promisesNoEffect = regexp.MustCompile(`^-"(MASTERDOWN|LOADING|MOVED|CLUSTERD
 
 // record makes a call. One that is refused is left out of the history, so the check fails if it had any effect.
 func (h *groupHistory) record(c *onceClient, p probe) (reply string) {
+	if p.verb != "read" && !h.beginWrite(p.key) {
+		p.verb = "read"
+	}
 	call := time.Since(h.start)
 	reply = c.call(p.commands()...)
 	op := porcupine.Operation{Input: p, Call: int64(call), Output: reply, Return: int64(time.Since(h.start))}
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	if p.verb != "read" && reply != unanswered {
+		h.openByKey[p.key]--
+	}
 	switch {
 	case reply == notSent, reply == unanswered && p.verb == "read":
 		return reply
@@ -187,7 +193,6 @@ func (h *groupHistory) record(c *onceClient, p probe) (reply string) {
 	case reply == unanswered:
 		op.Return = math.MaxInt64
 		h.open++
-		h.openByKey[p.key]++
 	default: // any other error is no reply that the model gives
 		h.answered++
 	}
@@ -195,11 +200,15 @@ func (h *groupHistory) record(c *onceClient, p probe) (reply string) {
 	return reply
 }
 
-// hasEnoughOpen reports whether further unanswered writes would make a key too costly to check.
-func (h *groupHistory) hasEnoughOpen(key probedKey) bool {
+// beginWrite reports false if a key has so many writes unanswered that another would make it too costly to check.
+func (h *groupHistory) beginWrite(key probedKey) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.openByKey[key] >= 5
+	if h.openByKey[key] >= 6 {
+		return false
+	}
+	h.openByKey[key]++
+	return true
 }
 
 // addNew adds items that nobody has added before. They also make the log grow, so that it is folded.
@@ -229,7 +238,7 @@ func (h *groupHistory) work(c *onceClient, rng *rand.Rand, onlyReads bool, stop 
 		switch choice := rng.IntN(10); {
 		case choice == 0:
 			p.key.set = rng.IntN(p.key.set + 1)
-		case onlyReads || choice < 3 || h.hasEnoughOpen(p.key):
+		case onlyReads || choice < 3:
 		case choice == 3:
 			h.addNew(c, rng)
 			continue

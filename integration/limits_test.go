@@ -20,7 +20,7 @@ const (
 	outOfMemory = `-"OOM command not allowed"*`
 )
 
-// heavy marks a test that moves hundreds of megabytes or measures memory. The race
+// heavy marks a test that does much work for one client, or measures memory. The race
 // detector makes the one ten times as costly, and the other meaningless.
 func heavy(t *testing.T) {
 	if raceEnabled || testing.Short() {
@@ -461,7 +461,7 @@ var numericCommands = []string{
 	"ACL GENPASS #8", "ACL LOG #1", "CLIENT LIST ID #1", "CLIENT KILL ID #999999 MAXAGE #999999",
 	"EVAL return #0", "EVAL_RO return #0", "EVALSHA " + emptyScriptSum + " #0", "EVALSHA_RO " + emptyScriptSum + " #0",
 	"FAILOVER TO localhost #1 TIMEOUT #1",
-	"BF.LOADCHUNK new ~1 x", "CF.LOADCHUNK new ~1 x",
+	"BF.LOADCHUNK new ~1 x", "CF.LOADCHUNK new ~1 x", "LOADCHUNK new ~1 x", "RESTORE new #0 x", "SCANDUMP cms #0",
 }
 
 func TestEveryNumericArgumentIsTried(t *testing.T) {
@@ -492,7 +492,7 @@ func TestAbsurdNumbersInCommands(t *testing.T) {
 	}
 	for _, command := range numericCommands {
 		valid := strings.Fields(strings.NewReplacer("#", "", "~", "").Replace(command))
-		if try(valid) && !strings.Contains(command, "LOADCHUNK") && valid[0] != "FAILOVER" { // these need a dump, and a group
+		if try(valid) && !strings.Contains(command, "LOADCHUNK") && valid[0] != "RESTORE" && valid[0] != "FAILOVER" { // these need a dump, and a group
 			t.Errorf("%s is refused as it stands", command)
 		}
 		for i, word := range strings.Fields(command) {
@@ -518,6 +518,9 @@ func TestAbsurdNumbersInSettings(t *testing.T) {
 	for _, m := range regexp.MustCompile(`"([a-z-]+)" "([\d.]+)"`).FindAllStringSubmatch(c.Do("CONFIG", "GET", "*"), -1) {
 		name, old := m[1], m[2]
 		for i, number := range slices.Concat(meaningless, extreme) {
+			if name == "snapshot-interval" && number == "1 1" {
+				continue // a pair of Redis's save
+			}
 			refused := c.Do("CONFIG", "SET", name, number)[0] == '-'
 			now := strings.Trim(strings.Fields(c.Do("CONFIG", "GET", name))[2], `"`)
 			asked, _ := strconv.ParseFloat(number, 64)

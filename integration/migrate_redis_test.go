@@ -97,7 +97,7 @@ func beginSlotMove(source, target *redisNode, keys ...string) {
 }
 
 func TestMigrateFollowsARedisCluster(t *testing.T) {
-	t.Parallel()
+	heavy(t)
 	nodes, lone := startRedisNodes(t), startServer(t)
 	cluster := slotFollowingClient(t, nodes[0].addr)
 	questions := [][]any{{"PFCOUNT", "{k}stays"}, {"PFCOUNT", "{k}goes"}}

@@ -9,7 +9,7 @@ import (
 
 // This runs the code of the recipe "Split a filter that is larger than a machine" of docs/recipes.md.
 func TestSplitFilterRecipe(t *testing.T) {
-	t.Parallel()
+	heavy(t)
 	const page, capacity, rate = "../docs/recipes.md", 50_000, 0.01
 	_, python := needInterpreters(t)
 	if _, err := os.Stat(page); err != nil { // this ties go test's cached result to the page

@@ -128,7 +128,7 @@ type sketchRun struct {
 
 // forEachSketch starts each test with a key "other" that has been fed.
 func forEachSketch(t *testing.T, test func(*sketchRun)) {
-	t.Parallel()
+	heavy(t)
 	for _, kind := range sketchKinds {
 		t.Run(kind.name, func(t *testing.T) {
 			s := startServer(t)

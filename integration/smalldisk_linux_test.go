@@ -33,7 +33,7 @@ func addBatch(c *rawConn, key string, batch int) (string, error) {
 }
 
 func TestLogIsFoldedBeforeItFillsASmallDisk(t *testing.T) {
-	t.Parallel()
+	heavy(t)
 	s := launch{Dir: smallDisk(t, 16)}.start(t)
 	c := s.Dial(2)
 	c.Expect(`+"OK"`, "BF.RESERVE", "data", "0.01", "2200000")
@@ -69,7 +69,7 @@ func addUntilRefused(t *testing.T, c *rawConn, key string) {
 }
 
 func TestDeletingIsAWayOutWhenTheDataOutgrowsTheDisk(t *testing.T) {
-	t.Parallel()
+	heavy(t)
 	s := launch{Dir: smallDisk(t, 4)}.start(t)
 	c := s.Dial(2)
 	c.Expect(":1", "BF.ADD", "kept", "a")

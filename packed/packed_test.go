@@ -103,7 +103,7 @@ func TestALookupAllocatesNothing(t *testing.T) {
 
 func TestEveryCutAndEveryChangedBitIsRefused(t *testing.T) {
 	data := fixtureBytes(t)
-	for n := range len(data) {
+	for n := range data {
 		if _, err := packed.FromBytes(data[:n]); !errors.Is(err, packed.ErrDamaged) || !strings.Contains(err.Error(), "cut short") {
 			t.Fatalf("the first %d bytes gave %v", n, err)
 		}

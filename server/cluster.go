@@ -39,7 +39,7 @@ func (h clusterHost) Lead() cluster.Tenure {
 	case h.loading.Load():
 		return nil
 	case h.member == nil:
-		return loneTenure{h.Server}
+		return loneTenure(h)
 	}
 	if tenure := h.member.Lead(); tenure != nil {
 		return tenure

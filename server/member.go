@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"net"
+	"slices"
 	"time"
 
 	"winnow/internal/config"
@@ -165,6 +166,18 @@ func (s *Server) admitSorted(nc net.Conn, from origin) {
 	}
 	defer s.gate.leave()
 	s.admitClient(nc, from)
+}
+
+// forwardersGrace is how long the other members get to hear of a new leader, before the old one stops.
+const forwardersGrace = 500 * time.Millisecond
+
+// awaitForwarders lets the commands that other members have forwarded be refused, so that they go to the
+// new leader. A connection that just closed would leave their outcome unknown. One that is idle stays open.
+func (s *Server) awaitForwarders() {
+	isForwarder := func(c *conn) bool { return c.router.fromMember }
+	for end := time.Now().Add(forwardersGrace); time.Now().Before(end) && slices.ContainsFunc(s.clients.list(), isForwarder); {
+		time.Sleep(holdPause)
+	}
 }
 
 // sweepAsLeader is one sweep. Only the leader expires keys and advances windows: the others apply its records.

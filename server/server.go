@@ -261,8 +261,8 @@ func (s *Server) Close() error { return s.stop(true) }
 
 func (s *Server) stop(save bool) error {
 	s.stopOnce.Do(func() {
-		if s.member != nil {
-			s.member.Resign()
+		if s.member != nil && s.member.Resign() {
+			s.awaitForwarders()
 		}
 		s.beginStop()
 		s.closeListeners()

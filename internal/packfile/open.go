@@ -44,7 +44,7 @@ func readFile(r io.Reader) ([]byte, error) {
 	buffered := bufio.NewReader(r)
 	start, err := buffered.Peek(len(Magic))
 	switch {
-	case err != nil && err != io.EOF: //nolint:errorlint // io.EOF is never wrapped
+	case err != nil && err != io.EOF:
 		return nil, err
 	case string(start) != Magic:
 		return start, nil

@@ -118,7 +118,7 @@ func TestPackedStringsComeBack(t *testing.T) {
 }
 
 // rewritten returns what comes back from the payload of v.
-func rewritten(t testing.TB, v value.Value) (value.Value, []byte) {
+func rewritten(t testing.TB, v value.Value) value.Value {
 	t.Helper()
 	payload := sketchtest.Must(AppendPayload([]byte("before"), v))[len("before"):]
 	if size := sketchtest.Must(PayloadSize(v)); size != int64(len(payload)) {
@@ -128,7 +128,7 @@ func rewritten(t testing.TB, v value.Value) (value.Value, []byte) {
 	if err != nil {
 		t.Fatalf("%v: %x", err, payload)
 	}
-	return back, payload
+	return back
 }
 
 func TestPayloadsOfRedis(t *testing.T) {
@@ -141,7 +141,7 @@ func TestPayloadsOfRedis(t *testing.T) {
 			}
 			r := trickle(payload)
 			sketchtest.Same(t, sketchtest.Must(r.Value(r.Byte(), slab.NewPool(0))), v)
-			back, _ := rewritten(t, v)
+			back := rewritten(t, v)
 			sketchtest.Same(t, back, v)
 		})
 	}
@@ -209,7 +209,7 @@ func FuzzValue(f *testing.F) {
 			return
 		}
 		sketchtest.Same(t, sketchtest.Clone(v), v)
-		back, _ := rewritten(t, v)
+		back := rewritten(t, v)
 		sketchtest.Same(t, back, v)
 	})
 }

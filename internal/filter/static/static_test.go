@@ -38,7 +38,7 @@ func TestACopyAnswersLikeTheFileInBatchesOfAnySize(t *testing.T) {
 		file := fileOf(t, asked[:members])
 		layout := sketchtest.Must(packfile.Parse(file))
 		f := sketchtest.Clone(sketchtest.Must(FromBytes(file, slab.NewPool(0))))
-		for n := range len(asked) {
+		for n := range asked {
 			found := make([]bool, n)
 			f.Prefetch(asked[n])
 			f.Contains(asked[:n], found, nil)

@@ -54,7 +54,7 @@ func countFound(layout *packfile.Layout, file []byte, items [][]byte) (found int
 
 func TestEverySmallSizeBuilds(t *testing.T) {
 	all := items(0, 300)
-	for n := range len(all) {
+	for n := range all {
 		if _, layout := build(t, newBuilder(t, 0.01), all[:n]); layout.Items != uint64(n) {
 			t.Fatalf("%d items are counted as %d", n, layout.Items)
 		}

@@ -300,14 +300,16 @@ func (m *Member) WriteError() error {
 	return nil
 }
 
-// Resign hands over, if this member leads and another can, before it stops.
-func (m *Member) Resign() {
+// Resign hands over, if this member leads and another can, before it stops. It reports whether it has.
+func (m *Member) Resign() bool {
 	if n, _, err := m.leading(); err != nil || len(n.standing.Load().roster.Voters()) < 2 {
-		return
+		return false
 	}
-	if err := m.HandOver(""); err != nil {
+	err := m.HandOver("")
+	if err != nil {
 		m.logger.Warn().Err(err).Msg("stopping without a handover")
 	}
+	return err == nil
 }
 
 // Close stops the member and releases the directory. With save it first takes a
