@@ -66,7 +66,7 @@ func (s *Server) newConn(remote, local net.Addr, t transport, from origin) *conn
 	if s.member == nil {
 		c.session = s.engine.Open(c)
 	} else {
-		c.router = &router{conn: c, member: s.member, fromMember: from.fromMember}
+		c.router = &router{conn: c, member: s.member, fromMember: from.fromMember, hasLed: s.member.View().Reign != nil}
 		c.session = s.engine.Open(routedConn{c, c.router})
 	}
 	s.clients.add(c)

@@ -280,3 +280,27 @@ func TestHandoverDoesNotBringBackAnExpiredKey(t *testing.T) {
 		successor.expect("EXISTS filter", ":0")
 	})
 }
+
+func TestAForwardedCommandOutlastsASlowHandover(t *testing.T) {
+	withThreeMembers(t, nil, func(g *simGroup, old, successor, third *simMember) {
+		client := &simClient{member: third}
+		defer client.close()
+		client.do([]string{"BF.ADD", "filter", "before"})
+		letArrive := g.net.cut(func(f flow) bool { return f.purpose == peer.Client })
+		term := successor.status().Term
+		g.running.Go(func() { _ = old.current().member.HandOver(successor.address) }) // the reply below tells the outcome
+		g.running.Go(func() {
+			for successor.status().Term == term {
+				time.Sleep(20 * time.Microsecond)
+			}
+			letVotesArrive := g.net.cut(func(f flow) bool { return f.to == successor.address })
+			time.Sleep(10 * time.Millisecond)
+			letArrive()
+			time.Sleep(2 * handoverGrace)
+			letVotesArrive()
+		})
+		if replies, _ := client.do([]string{"BF.ADD", "filter", "during"}); len(replies) != 1 || replies[0].Int() != 1 {
+			t.Errorf("the add was answered with %v", replies)
+		}
+	})
+}

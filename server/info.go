@@ -76,8 +76,10 @@ var runID = sync.OnceValue(func() string {
 
 // tcpPort returns 0 if the server has only a Unix socket.
 func (s *Server) tcpPort() int {
-	if tcp, ok := s.Addr().(*net.TCPAddr); ok {
-		return tcp.Port
+	for _, l := range s.listeners {
+		if tcp, ok := l.Addr().(*net.TCPAddr); ok {
+			return tcp.Port
+		}
 	}
 	return 0
 }

@@ -89,8 +89,8 @@ func TestMetricNamesAreDocumentedAndConventional(t *testing.T) {
 	}
 	served := regexp.MustCompile(`# TYPE winnow_\w+`).FindAllString(page, -1)
 	documented := regexp.MustCompile(`winnow_\w+`).FindAllString(string(manual), -1)
-	// A lone server has none of a group's metrics. An integration test compares those with the manual.
-	documented = slices.DeleteFunc(documented, func(name string) bool { return strings.HasPrefix(name, "winnow_group_") })
+	// A lone server has none of these metrics. Integration tests compare them with the manual.
+	documented = slices.DeleteFunc(documented, regexp.MustCompile(`^winnow_(group|cluster|replica)_`).MatchString)
 	for i := range served {
 		served[i] = strings.TrimPrefix(served[i], "# TYPE ")
 	}

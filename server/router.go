@@ -35,6 +35,7 @@ type router struct {
 	conn       *conn
 	member     *group.Member
 	fromMember bool
+	hasLed     bool // this member has been found to lead while the connection was open
 
 	// pinnedTo is the view whose leader holds state of the session, or nil.
 	pinnedTo atomic.Pointer[group.View]
@@ -98,6 +99,7 @@ func (r *router) hold(write bool) replication.Route {
 // choose returns 0 if the command must wait.
 func (r *router) choose(write bool) replication.Route {
 	r.view = r.member.View()
+	r.hasLed = r.hasLed || r.view.Reign != nil
 	pinned := r.pinnedTo.Load()
 	switch {
 	case pinned != nil && pinned != r.view:
@@ -176,7 +178,11 @@ func (r *router) proceed() {
 // It waits as long as this member leads, and for group.HoldLimit while nobody does.
 func (r *router) awaitRoute() {
 	for !r.conn.killed.Load() {
-		v := r.awaitLeader(nil, time.Now().Add(group.HoldLimit))
+		v := r.member.View()
+		// A member that has just stopped leading says so at once: the forwarder does not wait out a slow election.
+		if !r.fromMember || !r.hasLed {
+			v = r.awaitLeader(nil, time.Now().Add(group.HoldLimit))
+		}
 		switch {
 		case r.fromMember && (v == nil || v.Reign == nil):
 			r.refuse(errNotLeader)
