@@ -39,11 +39,9 @@ func (l *Layout) Locate(p *Probe, hash uint64) {
 
 // Matches is the second half of Contains.
 func (l *Layout) Matches(file []byte, p *Probe) bool {
-	difference := p.fingerprint
-	for _, bit := range p.Bits {
-		// A whole word can be read at any slot, since the checksum follows the last one.
-		difference ^= binary.LittleEndian.Uint64(file[bit/8:]) >> (bit % 8)
-	}
+	// A whole word can be read at any slot, since the checksum follows the last one.
+	slot := func(bit uint64) uint64 { return binary.LittleEndian.Uint64(file[bit/8:]) >> (bit % 8) }
+	difference := p.fingerprint ^ slot(p.Bits[0]) ^ slot(p.Bits[1]) ^ slot(p.Bits[2])
 	return difference&(1<<l.Width-1) == 0
 }
 

@@ -116,7 +116,7 @@ func Contains(layout *packfile.Layout, file []byte, items [][]byte, found []bool
 	var (
 		hashes [group]uint64
 		probes [group]packfile.Probe
-		slots  [3 * group]slab.Address
+		slots  [3]slab.Address
 	)
 	for at := 0; at < len(items); at += group {
 		n := min(group, len(items)-at)
@@ -124,10 +124,10 @@ func Contains(layout *packfile.Layout, file []byte, items [][]byte, found []bool
 		for i := range n {
 			layout.Locate(&probes[i], hashes[i])
 			for j, bit := range probes[i].Bits {
-				slots[3*i+j] = slab.AddressOf(&file[bit/8])
+				slots[j] = slab.AddressOf(&file[bit/8])
 			}
+			slab.PrefetchAddresses(slots[:]) // at once, since a processor drops those of a long burst
 		}
-		slab.PrefetchAddresses(slots[:3*n])
 		for i := range n {
 			found[at+i] = layout.Matches(file, &probes[i])
 		}
