@@ -151,23 +151,23 @@ func (h memberHost) Misconfigured() error {
 // clusterFileCount is the descriptors that are kept for polls and moves. It is enough for some thirty groups of three.
 const clusterFileCount = 128
 
-// A hold puts off a connection's next run.
-type hold struct {
+// A slotWait puts off a connection's next run, while the slot of its command is on its way to another group.
+type slotWait struct {
 	released <-chan struct{} // nil if there is none
 	deadline time.Time
 }
 
 // HoldUntil suspends the connection after this run, as a router does.
 func (c *conn) HoldUntil(released <-chan struct{}, deadline time.Time) {
-	c.slotHold = hold{released, deadline}
+	c.slotWait = slotWait{released, deadline}
 }
 
 func (c *conn) awaitSlots() {
-	h := c.slotHold
+	h := c.slotWait
 	if h.released == nil {
 		return
 	}
-	c.slotHold = hold{}
+	c.slotWait = slotWait{}
 	c.hold() // so that it does not count as idle
 	select {
 	case <-h.released:

@@ -41,7 +41,7 @@ type conn struct {
 	working  int           // bytes that the running commands hold
 	reading  int           // bytes of a stream's own read buffer
 	hungUp   bool          // further input is thrown away
-	slotHold hold
+	slotWait slotWait
 
 	inBytes    atomic.Int64 // charged for those and for the session
 	lastActive atomic.Int64 // as traffic.clock
@@ -118,7 +118,7 @@ func (c *conn) run(w *worker, in []byte, fresh int) commands.Outcome {
 		}
 		in = in[o.Consumed:]
 		suspended := c.router != nil && c.router.suspends(o)
-		if suspended || c.slotHold.released != nil || !o.More || o.HangUp {
+		if suspended || c.slotWait.released != nil || !o.More || o.HangUp {
 			c.keep(in)
 			return o
 		}
@@ -128,9 +128,9 @@ func (c *conn) run(w *worker, in []byte, fresh int) commands.Outcome {
 	return commands.Outcome{}
 }
 
-// isSuspended reports whether the last run left work for resume: see router and hold.
+// isSuspended reports whether the last run left work for resume: see router and slotWait.
 func (c *conn) isSuspended() bool {
-	return c.router != nil && c.router.suspended || c.slotHold.released != nil
+	return c.router != nil && c.router.suspended || c.slotWait.released != nil
 }
 
 // resume goes on with a suspended connection until it has no whole command left. It may wait long.

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/dustin/go-humanize"
+
+	"winnow/internal/oneline"
 )
 
 const (
@@ -36,7 +38,7 @@ func (o *Operator) balance(ctx context.Context, leaving string) ([]*view, error)
 		from, to := leaders[next.from], leaders[next.to]
 		if next != last {
 			last, tries = next, 0
-			printLine(o.progress, "Moving slots %s from %s to %s (%d slots to go).", next.slots, from.own(), to.own(), left)
+			oneline.Print(o.progress, "Moving slots %s from %s to %s (%d slots to go).", next.slots, from.own(), to.own(), left)
 		} else if err := o.beforeRetry(ctx, tries, errors.Join(refusal, from.failure(refusal))); err != nil {
 			return nil, fmt.Errorf("cannot move slots %s from %s to %s: %w", next.slots, from.own(), to.own(), err)
 		}
@@ -62,7 +64,7 @@ func (o *Operator) beforeRetry(ctx context.Context, tries int, cause error) erro
 		return cause
 	}
 	if !strings.Contains(cause.Error(), "knows no other") { // it hears of a new group within moments
-		printLine(o.progress, "Trying again: %v", cause)
+		oneline.Print(o.progress, "Trying again: %v", cause)
 	}
 	return pause(ctx, time.Duration(tries)*100*time.Millisecond)
 }
@@ -94,7 +96,7 @@ func (o *Operator) awaitRest(ctx context.Context) ([]*view, error) {
 		}
 		if time.Since(lastNews) >= newsPeriod {
 			lastNews = time.Now()
-			printLine(o.progress, "%s", leaders[i].describeMove())
+			oneline.Print(o.progress, "%s", leaders[i].describeMove())
 		}
 		if err := pause(ctx, wait); err != nil {
 			return nil, err

@@ -32,11 +32,6 @@ func New(entry remote.Server, out, progress io.Writer) *Operator {
 	return &Operator{entry: entry.Alone(), out: out, progress: progress}
 }
 
-// printLine escapes what it prints, which holds a server's text.
-func printLine(w io.Writer, format string, args ...any) {
-	fmt.Fprintln(w, oneline.Escape(fmt.Sprintf(format, args...)))
-}
-
 // onLeader has the leader of a server's group do something. It follows a change of leader, so do must be safe to repeat.
 func onLeader(ctx context.Context, member *view, do func(leader *view) error) error {
 	return persist(ctx, patience, func() error {
@@ -237,7 +232,7 @@ func (o *Operator) Remove(ctx context.Context, member remote.Server) error {
 	if err != nil {
 		return err
 	}
-	printLine(o.out, "%s has left the cluster, and may be stopped.", v.own())
+	oneline.Print(o.out, "%s has left the cluster, and may be stopped.", v.own())
 	return o.finish(ctx, leaders)
 }
 
@@ -272,7 +267,7 @@ func (o *Operator) GiveUp(ctx context.Context, member remote.Server, confirm fun
 	lost := group{id: overview.abandoned, members: []string{address}} // if it is not listed, an earlier run has got halfway
 	if i > 0 {
 		lost = overview.groups[i]
-		printLine(o.progress, "This gives up %s, and all the keys in its %d slots.", lost, lost.slots.Len())
+		oneline.Print(o.progress, "This gives up %s, and all the keys in its %d slots.", lost, lost.slots.Len())
 	}
 	if err := confirm(); err != nil {
 		return err
@@ -286,6 +281,6 @@ func (o *Operator) GiveUp(ctx context.Context, member remote.Server, confirm fun
 	if err != nil {
 		return err
 	}
-	printLine(o.out, "%s is no longer in the cluster. Its slots are served again, without their keys.", lost)
+	oneline.Print(o.out, "%s is no longer in the cluster. Its slots are served again, without their keys.", lost)
 	return o.takeIn(ctx, nil)
 }

@@ -3,6 +3,8 @@ package clusterctl
 import (
 	"context"
 	"slices"
+
+	"winnow/internal/oneline"
 )
 
 // lacksSlots reports whether a leader is said to own slots that its own data has no record of.
@@ -16,11 +18,11 @@ func (o *Operator) Reclaim(ctx context.Context, confirm func() error) error {
 	}
 	lacking := slices.DeleteFunc(leaders, func(v *view) bool { return !v.lacksSlots() })
 	if len(lacking) == 0 {
-		printLine(o.out, "Every slot is served, so nothing was changed.")
+		oneline.Print(o.out, "Every slot is served, so nothing was changed.")
 		return nil
 	}
 	for _, v := range lacking {
-		printLine(o.progress, "This has %s serve %d slots without the keys that they had.", v.own(), v.unserved)
+		oneline.Print(o.progress, "This has %s serve %d slots without the keys that they had.", v.own(), v.unserved)
 	}
 	if err := confirm(); err != nil {
 		return err

@@ -29,12 +29,12 @@ func (o *Operator) Status(ctx context.Context) error {
 		}
 		unserved = max(unserved, v.unserved)
 		if v.lacksSlots() {
-			printLine(o.out, "%s has lost the keys of %d slots that it was given: see winnow cluster reclaim --help.", v.own(), v.unserved)
+			oneline.Print(o.out, "%s has lost the keys of %d slots that it was given: see winnow cluster reclaim --help.", v.own(), v.unserved)
 		}
 		if v.move != nil && v.move.outgoing {
-			printLine(o.out, "%s", v.describeMove())
+			oneline.Print(o.out, "%s", v.describeMove())
 		} else if v.lastFailure != "" {
-			printLine(o.out, "The last move from %s was interrupted: %s.", v.own(), v.lastFailure)
+			oneline.Print(o.out, "The last move from %s was interrupted: %s.", v.own(), v.lastFailure)
 		}
 	}
 	if unserved > 0 {

@@ -35,11 +35,6 @@ type leader struct {
 	status replication.Status
 }
 
-// printLine escapes what it prints, which holds a server's text.
-func printLine(w io.Writer, format string, args ...any) {
-	fmt.Fprintln(w, oneline.Escape(fmt.Sprintf(format, args...)))
-}
-
 func pause(ctx context.Context) error {
 	select {
 	case <-ctx.Done():
@@ -116,7 +111,7 @@ func (g Group) HandOver(ctx context.Context, address string) error {
 		return err
 	}
 	if l.status.Address == address {
-		printLine(g.Out, "%s leads already.", address)
+		oneline.Print(g.Out, "%s leads already.", address)
 		return nil
 	}
 	args := []any{"HANDOVER"}
@@ -132,7 +127,7 @@ func (g Group) HandOver(ctx context.Context, address string) error {
 	if err != nil {
 		return fmt.Errorf("%s has handed over, but %w", old.status.Address, err)
 	}
-	printLine(g.Out, "%s has handed over to %s.", old.status.Address, l.status.Address)
+	oneline.Print(g.Out, "%s has handed over to %s.", old.status.Address, l.status.Address)
 	return nil
 }
 
@@ -151,7 +146,7 @@ func (g Group) Remove(ctx context.Context, address string) error {
 	if _, err := g.change(ctx, "REMOVE", address); err != nil {
 		return err
 	}
-	printLine(g.Out, "%s is no longer a member. Stop it if it still runs.", address)
+	oneline.Print(g.Out, "%s is no longer a member. Stop it if it still runs.", address)
 	return nil
 }
 
@@ -160,12 +155,12 @@ func (g Group) Add(ctx context.Context, address string) error {
 	if _, err := g.change(ctx, "ADD", address); err != nil {
 		return err
 	}
-	printLine(g.Progress, "%s has joined, and gets its vote when it has caught up.", address)
+	oneline.Print(g.Progress, "%s has joined, and gets its vote when it has caught up.", address)
 	st, err := g.awaitVote(ctx, address)
 	if err != nil {
 		return fmt.Errorf("stopped waiting for %s to vote: %w (see winnow group status)", address, err)
 	}
-	printLine(g.Out, "%s votes. The group has %d members.", address, len(st.Members))
+	oneline.Print(g.Out, "%s votes. The group has %d members.", address, len(st.Members))
 	return nil
 }
 
@@ -194,7 +189,7 @@ func (g Group) awaitVote(ctx context.Context, address string) (replication.Statu
 			return l.status, fmt.Errorf("the leader has not heard from it for %s", m.Silence.Round(time.Second))
 		case time.Since(lastNews) >= newsPeriod:
 			lastNews = time.Now()
-			printLine(g.Progress, "%s: %s, has applied %d of %d entries", address, stateOf(m), m.Applied, l.status.Commit)
+			oneline.Print(g.Progress, "%s: %s, has applied %d of %d entries", address, stateOf(m), m.Applied, l.status.Commit)
 		}
 		if err := pause(ctx); err != nil {
 			return l.status, err

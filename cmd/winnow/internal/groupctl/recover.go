@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"winnow/internal/oneline"
 	"winnow/internal/replication"
 )
 
@@ -29,19 +30,19 @@ func (g Group) Recover(ctx context.Context, confirm func() error) error {
 		return err
 	}
 	if _, err := g.findLeader(ctx); err != nil {
-		printLine(g.Out, "%s has founded the group anew, and will lead once it has loaded its data.", st.Address)
+		oneline.Print(g.Out, "%s has founded the group anew, and will lead once it has loaded its data.", st.Address)
 	} else {
-		printLine(g.Out, "%s has founded the group anew, and leads it.", st.Address)
+		oneline.Print(g.Out, "%s has founded the group anew, and leads it.", st.Address)
 	}
-	printLine(g.Out, "Bring in other members with winnow group add.")
+	oneline.Print(g.Out, "Bring in other members with winnow group add.")
 	return nil
 }
 
 func (g Group) describeLoss(st replication.Status) {
-	printLine(g.Out, "This founds group %s anew with %s as its only member, from its log of %d entries.", st.Name, st.Address, st.Last)
+	oneline.Print(g.Out, "This founds group %s anew with %s as its only member, from its log of %d entries.", st.Name, st.Address, st.Last)
 	if !st.LastChange.IsZero() {
-		printLine(g.Out, "The last change that it has applied was made at %s.", st.LastChange.UTC().Format(time.RFC3339))
+		oneline.Print(g.Out, "The last change that it has applied was made at %s.", st.LastChange.UTC().Format(time.RFC3339))
 	}
-	printLine(g.Out, "Writes that the group acknowledged without this member are lost, and each lost add is a false negative.")
-	printLine(g.Out, "If a majority of the old members still runs out of its reach, there will be two groups. Stop them first.")
+	oneline.Print(g.Out, "Writes that the group acknowledged without this member are lost, and each lost add is a false negative.")
+	oneline.Print(g.Out, "If a majority of the old members still runs out of its reach, there will be two groups. Stop them first.")
 }

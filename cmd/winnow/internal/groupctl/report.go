@@ -22,9 +22,9 @@ func (g Group) Status(ctx context.Context) error {
 		st = l.status
 	}
 	if st.Leader == "" {
-		printLine(g.Out, "Group %s has no leader, as %s sees it.", st.Name, st.Address)
+		oneline.Print(g.Out, "Group %s has no leader, as %s sees it.", st.Name, st.Address)
 	} else {
-		printLine(g.Out, "Group %s is led by %s in term %d, as %s sees it.", st.Name, st.Leader, st.Term, st.Address)
+		oneline.Print(g.Out, "Group %s is led by %s in term %d, as %s sees it.", st.Name, st.Leader, st.Term, st.Address)
 	}
 	notes := g.notes(ctx, st)
 	table := tabwriter.NewWriter(g.Out, 0, 0, 2, ' ', 0)
@@ -42,7 +42,7 @@ func (g Group) Status(ctx context.Context) error {
 	for i, note := range notes {
 		if note != "" {
 			fmt.Fprintln(g.Out)
-			printLine(g.Out, "%s %s", st.Members[i].Address, note)
+			oneline.Print(g.Out, "%s %s", st.Members[i].Address, note)
 		}
 	}
 	if st.Leader == "" {
